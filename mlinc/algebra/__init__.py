@@ -1,0 +1,1 @@
+"""Products, subspaces and the few kernels that touch a whole array."""

@@ -1,0 +1,54 @@
+"""Square slices whose unlisted cells are 0."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """`values[n]` stands at `[index[n] for index in cells]`. No cell is listed twice."""
+
+    shape: tuple[int, ...]
+    cells: tuple[Array, ...]
+    values: Array
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def squares(self) -> float:
+        return float(self.values @ self.values)
+
+    @cached_property
+    def slices(self) -> list[Any]:
+        """One SciPy matrix per level of the leading mode, if there is one."""
+        from scipy.sparse import csr_array
+
+        count, length = prod(self.shape[:-2]), self.shape[-1]
+        rows = self.cells[-2] + (self.cells[0] * length if len(self.shape) == 3 else 0)
+        stacked = csr_array((self.values, (rows, self.cells[-1])), shape=(count * length, length))
+        return [stacked[index * length : (index + 1) * length] for index in range(count)]
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
+        """Apply a function that leaves 0 at 0."""
+        return replace(self, values=function(self.values))
+
+    def without_diagonal(self) -> "Sparse":
+        kept = self.cells[-2] != self.cells[-1]
+        return Sparse(self.shape, tuple(index[kept] for index in self.cells), self.values[kept])
+
+    def level_sums(self, per_cell: Array, axis: int) -> Array:
+        return np.bincount(self.cells[axis], per_cell, self.shape[axis])
+
+    def dense(self) -> Array:
+        values = np.zeros(self.shape)
+        values[self.cells] = self.values
+        return values

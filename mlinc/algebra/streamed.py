@@ -1,0 +1,162 @@
+"""An array that is read block by block, on this machine or on a cluster."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from mlinc.algebra import products
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import SMALL
+from mlinc.algebra.tensor import Dense, Kernel, Step, Tensor, Window, gather, window
+from mlinc.algebra.threads import in_threads, pieces
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+BLOCKS_PER_TASK = 32
+WORKING_COPIES = 6  # of a block, that a thread may hold at once
+
+
+class Store(Protocol):
+    """Cells on disk. A store is pickled to reach a worker, so it holds no open file."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def cut(self) -> int:
+        """The axis along which blocks can be read quickly."""
+
+    def read(self, where: Window) -> Array: ...
+
+    def reject(self, block: Array, where: Window) -> None:
+        """Raise an error that names a cell of the block that is not finite, if it has one."""
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How to make each block: read `rows` levels, then apply the steps."""
+
+    store: Store
+    rows: int
+    steps: tuple[Step, ...] = ()
+
+    def windows(self) -> list[Window]:
+        shape, cut = self.store.shape, self.store.cut
+        starts = range(0, shape[cut], self.rows)
+        return [window(shape, cut, slice(start, min(start + self.rows, shape[cut]))) for start in starts]
+
+    def run(self, kernel: Kernel, joins: Sequence[int | None], windows: Sequence[Window]) -> list[Array]:
+        return gather((self._run_one(kernel, where) for where in windows), joins)
+
+    def _run_one(self, kernel: Kernel, where: Window) -> list[Array]:
+        block = self.store.read(where)
+        squares = products.sum_of_squares(block)
+        if not np.isfinite(squares):
+            self.store.reject(block, where)
+        for step in self.steps:
+            block = step(block, where)
+        return [*kernel(block, where), np.asarray(products.sum_of_squares(block) if self.steps else squares)]
+
+
+class Streamed(Tensor):
+    """Each kernel is one pass over the store, and the first also finds the sum of squares."""
+
+    def __init__(self, blocks: Blocks, memory: int, mapper: Mapper | None = None) -> None:
+        self.blocks, self.memory, self.mapper = blocks, memory, mapper
+        self.shape, self.cut = blocks.store.shape, blocks.store.cut
+        self._squares: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "mapper": None}  # a worker reads for itself
+
+    def __copy__(self) -> "Streamed":
+        twin = Streamed(self.blocks, self.memory)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    @property
+    def squares(self) -> float:
+        if self._squares is None:
+            self.fold(_nothing, [])
+        assert self._squares is not None
+        return self._squares
+
+    def fold(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
+        windows, joins = self.blocks.windows(), [*joins, None]
+        tasks = [windows[part] for part in pieces(len(windows), max(8, len(windows) // BLOCKS_PER_TASK))]
+        work = partial(self.blocks.run, kernel, joins)
+        stored = self.blocks.store.shape
+        block_bytes = 8 * self.blocks.rows * int(np.prod(stored)) // stored[self.cut]
+        threads = max(1, self.memory // (WORKING_COPIES * block_bytes))
+        *outputs, squares = gather(self.mapper(work, tasks) if self.mapper else in_threads(work, tasks, threads), joins)
+        self._squares = float(squares)
+        return outputs
+
+    def mapped(self, step: Step) -> "Streamed":
+        twin = copy(self)
+        twin.blocks, twin._squares = replace(self.blocks, steps=(*self.blocks.steps, step)), None
+        return twin
+
+    def project(self, matrices: Mapping[int, Array]) -> Array:
+        (small,) = self.fold(partial(_project, matrices), [None if self.cut in matrices else self.cut])
+        return self.gain * small
+
+    def shrink(self, axis: int, matrix: Array) -> Tensor:
+        cells = self.size // self.shape[axis] * matrix.shape[1]
+        if axis == self.cut or cells <= max(SMALL, self.memory // 64):
+            return Dense(self.project({axis: matrix}))
+        lazy = self.mapped(partial(_shrink, axis, self.gain * matrix))
+        lazy.shape = (*self.shape[:axis], matrix.shape[1], *self.shape[axis + 1 :])
+        lazy.gain, lazy.outside = 1.0, 0.0
+        return lazy
+
+    def gram(self, axis: int, probe: Array | None = None) -> Array:
+        if axis != self.cut:
+            return self.gain**2 * self.fold(partial(_gram, axis, probe), [None])[0]
+        assert probe is not None, "the Gram matrix of the cut axis would need every pair of blocks"
+        scores = products.unfold(self.project({axis: probe}), axis)
+        return self.gain * self.fold(partial(_times_scores, axis, scores), [0])[0]
+
+    def mttkrps(self, factors: Sequence[Array], *, fixed: bool = False) -> Iterator[tuple[int, Array]]:
+        axes = list(range(len(self.shape)))
+        if fixed:
+            joins = [1 if axis == self.cut else None for axis in axes]
+            yield from enumerate(self.gain * product for product in self.fold(partial(_mttkrps, factors), joins))
+            return
+        for axis in products.sweep_order(self.shape):
+            (product,) = self.fold(partial(_mttkrp, list(factors), axis), [1 if axis == self.cut else None])
+            yield axis, self.gain * product
+
+
+def _nothing(block: Array, where: Window) -> list[Array]:
+    return []
+
+
+def _project(matrices: Mapping[int, Array], block: Array, where: Window) -> list[Array]:
+    small = products.project(block, {axis: matrix[where[axis]] for axis, matrix in matrices.items()})
+    return [small if matrices else small.copy()]
+
+
+def _shrink(axis: int, matrix: Array, block: Array, where: Window) -> Array:
+    return products.mode_product(block, matrix, axis)
+
+
+def _gram(axis: int, probe: Array | None, block: Array, where: Window) -> list[Array]:
+    return [products.gram(block, axis, probe)]
+
+
+def _times_scores(axis: int, scores: Array, block: Array, where: Window) -> list[Array]:
+    return [products.unfold(block, axis) @ scores.T]
+
+
+def _mttkrps(factors: Sequence[Array], block: Array, where: Window) -> list[Array]:
+    by_axis = dict(products.mttkrps(block, [factor[:, rows] for factor, rows in zip(factors, where)]))
+    return [by_axis[axis] for axis in range(block.ndim)]
+
+
+def _mttkrp(factors: Sequence[Array], axis: int, block: Array, where: Window) -> list[Array]:
+    return [products.mttkrp(block, [factor[:, rows] for factor, rows in zip(factors, where)], axis)]

@@ -1,0 +1,161 @@
+"""An array as the solvers see it: through a few kernels, wherever its cells are kept."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from functools import cached_property, partial
+from math import prod
+from typing import Self
+
+import numpy as np
+
+from mlinc.algebra import products
+from mlinc.algebra.products import PIECE, Array, Factors
+from mlinc.algebra.threads import in_threads, pieces
+
+Window = tuple[slice, ...]
+Kernel = Callable[[Array, Window], Sequence[Array]]
+Step = Callable[[Array, Window], Array]
+
+# Below this share of the total, a loss found by subtraction has too few digits and is summed cell by cell.
+NEAR_EXACT = 1e-5
+
+
+class Tensor(ABC):
+    """The array `gain` × cells, to whose every loss `outside` is added.
+
+    `outside` is the sum of squares that a projection has left behind. It keeps losses on a projected
+    array equal to those on the whole.
+    """
+
+    shape: tuple[int, ...]
+    cut: int = 0  # the axis along which blocks are cut
+    gain: float = 1.0
+    outside: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def total(self) -> float:
+        return self.gain**2 * self.squares + self.outside
+
+    @property
+    @abstractmethod
+    def squares(self) -> float:
+        """The sum of squares of the stored cells."""
+
+    @abstractmethod
+    def fold(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
+        """Run `kernel` on each block of stored cells. Each output is summed, or joined along its `joins` axis."""
+
+    @abstractmethod
+    def mapped(self, step: Step) -> "Tensor":
+        """The array with `step` applied to each block."""
+
+    @abstractmethod
+    def project(self, matrices: Mapping[int, Array]) -> Array:
+        """Mode products with the given matrices (levels × columns)."""
+
+    @abstractmethod
+    def shrink(self, axis: int, matrix: Array) -> "Tensor":
+        """One mode product, for further kernels to share."""
+
+    @abstractmethod
+    def gram(self, axis: int, probe: Array | None = None) -> Array:
+        """See `products.gram`."""
+
+    @abstractmethod
+    def mttkrps(self, factors: Sequence[Array], *, fixed: bool = False) -> Iterator[tuple[int, Array]]:
+        """See `products.mttkrps`. With `fixed`, the caller promises to leave the factors alone."""
+
+    def normalised(self) -> Self:
+        """The same array with a total of 1."""
+        total, scaled = self.total, copy(self)
+        scaled.gain, scaled.outside = self.gain / total**0.5, self.outside / total
+        return scaled
+
+    def reduced(self, bases: Mapping[int, Array]) -> "Tensor":
+        """Project on orthonormal bases (the CANDELINC theorem), keeping count of what is left outside."""
+        if not bases:
+            return self
+        small = Dense(self.project(bases))
+        small.outside = self.total - small.squares
+        if small.outside < NEAR_EXACT * self.total:
+            small.outside = self.residual(small.values, [bases.get(axis) for axis in range(len(self.shape))])
+        return small
+
+    def residual(self, core: Array, factors: Factors) -> float:
+        """The loss of a model, summed cell by cell."""
+        (squares,) = self.fold(partial(_residual, core / self.gain, factors), [None])
+        return self.gain**2 * float(squares) + self.outside
+
+
+class Dense(Tensor):
+    """An array in memory."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = np.ascontiguousarray(values, dtype=float)
+        self.shape = values.shape
+
+    @cached_property
+    def squares(self) -> float:
+        return products.sum_of_squares(self.values)
+
+    def _windows(self) -> list[Window]:
+        return [window(self.shape, 0, rows) for rows in pieces(self.shape[0], self.size // PIECE)]
+
+    def fold(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
+        return gather(in_threads(lambda where: kernel(self.values[where], where), self._windows()), joins)
+
+    def mapped(self, step: Step) -> "Dense":
+        return Dense(self.values.copy()).overwritten(step)
+
+    def overwritten(self, step: Step) -> "Dense":
+        """Like `mapped`, but reuse the memory. This array must not be used again."""
+        for where in self._windows():
+            self.values[where] = step(self.values[where], where)
+        return Dense(self.values)
+
+    def project(self, matrices: Mapping[int, Array]) -> Array:
+        return self.gain * products.project(self.values, matrices)
+
+    def shrink(self, axis: int, matrix: Array) -> "Dense":
+        return Dense(products.mode_product(self.values, self.gain * matrix, axis))
+
+    def gram(self, axis: int, probe: Array | None = None) -> Array:
+        return self.gain**2 * products.gram(self.values, axis, probe)
+
+    def mttkrps(self, factors: Sequence[Array], *, fixed: bool = False) -> Iterator[tuple[int, Array]]:
+        return ((axis, self.gain * product) for axis, product in products.mttkrps(self.values, factors))
+
+
+def window(shape: Sequence[int], axis: int, rows: slice) -> Window:
+    return tuple(rows if other == axis else slice(None) for other in range(len(shape)))
+
+
+def part_of(broadcast: Array, where: Window) -> Array:
+    """The part of an array, with length 1 on some axes, that broadcasts against a block."""
+    return broadcast[tuple(rows if length > 1 else slice(None) for rows, length in zip(where, broadcast.shape))]
+
+
+def rebuild_block(core: Array, factors: Factors, where: Window) -> Array:
+    """One block of `products.rebuild`."""
+    if core.ndim > 1:
+        core = core[tuple(rows if factor is None else slice(None) for rows, factor in zip(where, factors))]
+    return products.rebuild(core, [None if factor is None else factor[rows] for rows, factor in zip(where, factors)])
+
+
+def gather(results: Iterable[Sequence[Array]], joins: Sequence[int | None]) -> list[Array]:
+    """Combine the outputs of a kernel, in order, so that rounding is the same wherever it ran."""
+    kept: list[list[Array]] = [[] for _ in joins]
+    for outputs in results:
+        for parts, join, output in zip(kept, joins, outputs):
+            parts.append(parts.pop() + output if parts and join is None else output)
+    return [parts[0] if len(parts) == 1 else np.concatenate(parts, join) for parts, join in zip(kept, joins)]
+
+
+def _residual(core: Array, factors: Factors, block: Array, where: Window) -> list[Array]:
+    difference = (rebuild_block(core, factors, where) - block).reshape(-1)
+    return [np.asarray(difference @ difference)]
