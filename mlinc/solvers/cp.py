@@ -1,0 +1,144 @@
+"""CANDELINC: project on the designs, try the starts on a compressed core, refine on the whole array."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from mlinc.algebra.products import Array, rebuild
+from mlinc.algebra.subspaces import leading, lengths, truncate
+from mlinc.algebra.tensor import Dense, Tensor
+from mlinc.solvers.cp_steps import Cp, balanced, hadamard
+from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, descend, same_optimum, search
+from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
+
+SPARE = 3  # directions kept beyond the rank when a mode is compressed
+FEW_MISSING = 0.02
+WARM_UP = 12  # ALS sweeps before Gauss–Newton takes over
+RESEED_ROUNDS = 6
+
+
+def fit_cp(
+    tensor: Tensor, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None = None
+) -> tuple[list[Array], Search]:
+    """Minimise ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖² with each Aₙ in its space, over the cells that are not NaN."""
+    whole, observed = zero_filled(tensor)
+    bases = envelopes(spaces) if observed is None else {}
+    inner = [space.within(bases.get(axis)) for axis, space in enumerate(spaces)]
+    problem = Cp(whole.reduced(bases).normalised(), inner, observed)
+    scale = whole.total ** (0.5 / len(spaces))
+    if start is not None:
+        point = Layout.join(balanced([factor[None] / scale for factor in coordinates(bases, start)]))
+        found = search(problem.quickest(), point, settings)
+    else:
+        found = _search_complete(problem, settings) if observed is None else _search_incomplete(problem, settings)
+        found = _reseed_weak(problem, found, settings)
+    return expanded(bases, [scale * factor for factor in problem.layout.split(found.best.point)]), found
+
+
+def zero_filled(tensor: Tensor) -> tuple[Tensor, Array | None]:
+    """The array with 0 for NaN, and a mask that is 1 on observed cells if any is missing."""
+    if not isinstance(tensor, Dense) or not np.isnan(tensor.squares):
+        return tensor, None
+    return Dense(np.nan_to_num(tensor.values)), (~np.isnan(tensor.values)).astype(float)
+
+
+def _compress(problem: Cp) -> tuple[Cp, Screen]:
+    count = problem.rank + SPARE
+    counts = {n: count for n, space in enumerate(problem.spaces) if space.rotatable and space.levels > count + 1}
+    bases, core = truncate(problem.tensor, counts)
+    small = Cp(core, [space.within(bases.get(axis)) for axis, space in enumerate(problem.spaces)])
+    return small, Screen(_warmed(small), lambda points: Layout.join(expanded(bases, small.layout.split(points))))
+
+
+def _warmed(problem: Cp) -> Method:
+    """The quickest method, begun after a few sweeps, which are cheaper while far from an optimum."""
+    quickest = problem.quickest()
+
+    def swept(points: Array) -> Array:
+        stepper = problem.alternating().begin(points)
+        for _ in range(WARM_UP):
+            stepper.step()
+        return stepper.point
+
+    return replace(quickest, begin=lambda points: quickest.begin(swept(points)))
+
+
+def _random_points(problem: Cp, count: int, generator: np.random.Generator) -> Array:
+    factors = problem.layout.split(generator.standard_normal((count, problem.layout.ends[-1])))
+    return _feasible(problem, factors)
+
+
+def _feasible(problem: Cp, factors: Sequence[Array]) -> Array:
+    signed = [np.abs(factor) if space.nonnegative else factor for space, factor in zip(problem.spaces, factors)]
+    projected = [space.project(factor) for space, factor in zip(problem.spaces, signed)]
+    return Layout.join([factor / lengths(factor) / problem.rank ** (0.5 / len(factors)) for factor in projected])
+
+
+def _starts(problem: Cp, settings: Settings) -> Array:
+    """Random points, the first of which is replaced by each mode's leading singular vectors."""
+    points = _random_points(problem, settings.starts, settings.generator(0))
+    rational = [0.01 * factor for factor in problem.layout.split(_random_points(problem, 1, np.random.default_rng(0)))]
+    for axis, factor in enumerate(rational):
+        count = min(problem.rank, problem.tensor.shape[axis])
+        factor[0, :, :count] += leading(problem.tensor, axis, count)
+    points[0] = _feasible(problem, rational)[0]
+    return points
+
+
+def _search_complete(problem: Cp, settings: Settings) -> Search:
+    small, screen = _compress(problem)
+    return search(problem.quickest(), _starts(small, settings), settings, screen)
+
+
+def _search_incomplete(problem: Cp, settings: Settings) -> Search:
+    """Filled-in cells only ever choose starting points; the loss is minimised on the observed cells."""
+    assert isinstance(problem.tensor, Dense) and problem.observed is not None
+    values, missing = problem.tensor.gain * problem.tensor.values, 1 - problem.observed
+    mean = values.sum() / problem.observed.sum()
+    rough = replace(settings, tolerance=1e-6, max_iterations=60)
+    filled = Cp(Dense(values + mean * missing), problem.spaces)
+    small, screen = _compress(filled)
+    rational = screen.lift(search(screen.method, _starts(small, rough), rough).best.point[None])
+    if missing.mean() > FEW_MISSING:
+        points = _random_points(problem, settings.starts, settings.generator(0))
+        points[0] = rational[0]
+        return search(problem.alternating(), points, settings)
+    (run,) = descend(problem.alternating(), rational, 1e-4, 10)
+    model = rebuild(np.ones(problem.rank), problem.layout.split(run.point))
+    small, screen = _compress(Cp(Dense(values + model * missing), problem.spaces))
+    return search(problem.alternating(), _starts(small, settings), settings, replace(screen, exact=False))
+
+
+def _weak_components(problem: Cp, point: Array, loss: float) -> Array:
+    """The components that add little more than the best rank-one fit to pure noise would."""
+    gram = hadamard([factor.T @ factor for factor in problem.layout.split(point)])
+    own_share = 1 / np.diag(np.linalg.inv(gram + 1e-14 * np.eye(len(gram))))
+    noise = (loss - problem.tensor.outside) / prod(problem.tensor.shape)
+    if problem.observed is not None:
+        noise /= problem.observed.mean() ** 2
+    return np.flatnonzero(own_share < 2 * noise * np.sqrt(problem.tensor.shape).sum() ** 2)
+
+
+def _reseed_weak(problem: Cp, found: Search, settings: Settings) -> Search:
+    """Draw weak components afresh on the whole array, where compression may have hidden better ones."""
+    generator = settings.generator(1)
+    for _ in range(RESEED_ROUNDS if settings.starts > 1 else 0):
+        best = found.best
+        weak = _weak_components(problem, best.point, best.loss)
+        if not len(weak) or best.loss < 1e-20 or best.iterations >= settings.max_iterations:
+            break
+        count = 2 * settings.starts
+        redrawn = np.zeros((count, 1, problem.rank), bool)
+        redrawn[:, 0, weak] = generator.random((count, len(weak))) < 0.5
+        redrawn[np.arange(count), 0, generator.choice(weak, count)] = True
+        redrawn[::4] = True
+        fresh = problem.layout.split(_random_points(problem, count, generator))
+        points = [np.where(redrawn, new, old) for new, old in zip(fresh, problem.layout.split(best.point))]
+        screen = Screen(problem.alternating())
+        rival = search(problem.quickest(), Layout.join(points), settings, screen).best
+        if rival.loss > best.loss or same_optimum(rival.loss, best.loss):
+            break
+        found = found.improved(replace(rival, history=np.append(best.history, rival.loss)))
+    return found

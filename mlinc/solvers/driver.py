@@ -1,0 +1,218 @@
+"""The one driver for starts and stopping.
+
+Every start is screened, on a compressed array where the solver has one. The distinct good optima are
+then refined on the whole array. Losses are shares of the total sum of squares.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Protocol
+
+import numpy as np
+
+from mlinc import progress
+from mlinc.algebra.products import Array
+
+ROUNDING = 1e-27  # a loss below this is rounding error
+SCREEN_TOLERANCE = 1e-8
+SCREEN_ITERATIONS = 300
+SAME_OPTIMUM = 1e-6  # relative difference in loss
+MOST_REFINED = 4
+BATCH_CELLS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Settings:
+    starts: int = 20
+    seed: int = 0
+    tolerance: float = 1e-10
+    max_iterations: int = 5000
+
+    def generator(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *stream])
+
+
+class Stepper(Protocol):
+    """A descent method at work on a batch of starts. `loss` never rises."""
+
+    point: Array
+    loss: Array
+
+    def step(self) -> Array:
+        """Try one step. Return the gain that it showed to be left, or NaN where it showed nothing."""
+
+    def keep(self, starts: Array) -> None:
+        """Drop the starts where the mask is false."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """Makes a stepper from points (starts × parameters). `cells` is its memory per start."""
+
+    begin: Callable[[Array], Stepper]
+    cells: int = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    """What became of one start."""
+
+    point: Array
+    history: Array
+    converged: bool
+    refined: bool = True
+
+    @property
+    def loss(self) -> float:
+        return float(self.history[-1])
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    def then(self, later: "Run") -> "Run":
+        """This run, continued. The two stages round differently, which must not show as a rise."""
+        steps = later.history[1:] if later.iterations else later.history[:0]
+        earlier = np.maximum(self.history, later.loss)
+        return replace(later, history=np.concatenate([earlier, np.minimum(steps, earlier[-1])]))
+
+
+@dataclass(frozen=True)
+class Search:
+    """All runs in the order of their starts; the first is the rational one."""
+
+    runs: tuple[Run, ...]
+    index: int = 0
+    closed_form: bool = False
+
+    @property
+    def best(self) -> Run:
+        return self.runs[self.index]
+
+    def agreeing(self) -> list[bool]:
+        return [same_optimum(run.loss, self.best.loss) for run in self.runs]
+
+    def improved(self, run: Run) -> "Search":
+        return replace(self, runs=(*self.runs[: self.index], run, *self.runs[self.index + 1 :]))
+
+    def without_points(self) -> "Search":
+        return replace(self, runs=tuple(replace(run, point=np.empty(0)) for run in self.runs))
+
+
+def closed_form(loss: float) -> Search:
+    return Search((Run(np.empty(0), np.array([loss]), converged=True),), closed_form=True)
+
+
+def same_optimum(loss: float, other: float) -> bool:
+    return abs(loss - other) <= SAME_OPTIMUM * min(loss, other) + 1e-14
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Packs a model's arrays into one row per start."""
+
+    shapes: Sequence[tuple[int, ...]]
+    ends: list[int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ends", np.cumsum([0, *map(prod, self.shapes)]).tolist())
+
+    def split(self, points: Array) -> list[Array]:
+        spans = zip(self.ends, self.ends[1:], self.shapes)
+        return [points[..., start:end].reshape(*points.shape[:-1], *shape) for start, end, shape in spans]
+
+    @staticmethod
+    def join(parts: Sequence[Array]) -> Array:
+        return np.concatenate([part.reshape(len(part), prod(part.shape[1:])) for part in parts], axis=1)
+
+
+def descend(method: Method, points: Array, tolerance: float, iterations: int) -> list[Run]:
+    """Run each point until two steps running gain less than `tolerance` times the loss."""
+    batch, runs = max(1, BATCH_CELLS // method.cells), []
+    for first in range(0, len(points), batch):
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # such a trial is just rejected
+            runs += _descend_batch(method.begin(points[first : first + batch]), tolerance, iterations)
+    return runs
+
+
+def _descend_batch(stepper: Stepper, tolerance: float, iterations: int) -> list[Run]:
+    count = len(stepper.loss)
+    active, calm = np.arange(count), np.zeros(count, int)
+    history, runs = [stepper.loss.copy()], {}
+    while True:
+        converged = (calm >= 2) | (stepper.loss < ROUNDING)
+        done = converged | (len(history) > iterations)
+        if done.any():
+            for place in np.flatnonzero(done):
+                losses = np.array([losses[active[place]] for losses in history]).clip(0)
+                runs[active[place]] = Run(stepper.point[place].copy(), losses, bool(converged[place]))
+            if done.all():
+                return [runs[start] for start in range(count)]
+            stepper.keep(~done)
+            active, calm = active[~done], calm[~done]
+        progress.report("Fitting", count - len(active), count)
+        gain, threshold = stepper.step(), tolerance * stepper.loss + ROUNDING
+        calm = np.where(gain > threshold, 0, calm + (gain <= threshold))
+        history.append(history[-1].copy())
+        history[-1][active] = stepper.loss
+
+
+@dataclass(frozen=True)
+class Screen:
+    """A cheaper problem on which to try the starts. `lift` turns its points into those of the whole.
+
+    If it is not `exact`, its losses differ from the true ones and only serve to tell optima apart.
+    """
+
+    method: Method
+    lift: Callable[[Array], Array] = lambda points: points
+    exact: bool = True
+
+
+def search(
+    method: Method,
+    points: Array,
+    settings: Settings,
+    screen: Screen | None = None,
+    sound: Callable[[Array], bool] = lambda point: True,
+) -> Search:
+    """Find the best optimum from `points`, which belong to `screen` if there is one.
+
+    A run whose end point is not `sound` wins only if none is.
+    """
+    if screen is None and len(points) == 1:
+        return Search(tuple(descend(method, points, settings.tolerance, settings.max_iterations)))
+    screen = screen or Screen(method)
+    budget = min(SCREEN_ITERATIONS, settings.max_iterations // 2)
+    runs = descend(screen.method, points, max(settings.tolerance, SCREEN_TOLERANCE), budget)
+    groups = _distinct(runs)
+    leaders = [runs[group[0]] for group in groups]
+    lifted = screen.lift(np.array([run.point for run in leaders]))
+    if screen.exact:
+        leaders = [replace(run, point=point) for run, point in zip(leaders, lifted)]
+    else:
+        leaders = [replace(run, converged=False) for run in descend(method, lifted, 0, 0)]
+
+    order = sorted(range(len(leaders)), key=lambda n: (not sound(leaders[n].point), leaders[n].loss))
+    lowest = leaders[order[0]].loss
+    chosen = [n for n in order[:MOST_REFINED] if leaders[n].loss <= lowest * (1.02 if screen.exact else 1.25)]
+    left = settings.max_iterations - max(leaders[n].iterations for n in chosen)
+    refined = dict(zip(chosen, descend(method, np.array([leaders[n].point for n in chosen]), settings.tolerance, left)))
+    for n, group in enumerate(groups):
+        for start in group:
+            before = runs[start] if screen.exact else leaders[n]
+            runs[start] = before.then(refined[n]) if n in refined else replace(before, refined=False)
+    winner = min(chosen, key=lambda n: (not sound(refined[n].point), refined[n].loss))
+    return Search(tuple(runs), min(groups[winner]))
+
+
+def _distinct(runs: Sequence[Run]) -> list[list[int]]:
+    """Group the starts by optimum. Groups and their members come best first."""
+    groups: list[list[int]] = []
+    for start in sorted(range(len(runs)), key=lambda start: np.nan_to_num(runs[start].loss, nan=np.inf)):
+        if groups and same_optimum(runs[start].loss, runs[groups[-1][0]].loss):
+            groups[-1].append(start)
+        else:
+            groups.append([start])
+    return groups

@@ -1,0 +1,216 @@
+"""LINCINDS: minimise Σₖ ‖Sₖ − A diag(wₖ) A′‖² over one stimulus matrix A and weights wₖ ≥ 0.
+
+For a given A the best weights follow exactly, so only A is iterated. Symmetric DCDD is the case of one
+subject.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlinc.algebra.products import Array, side_by_side
+from mlinc.algebra.subspaces import LONGEST_EXACT, leading, lengths, polar, top_eigen
+from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
+from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, descend, search
+from mlinc.solvers.gaps import Gaps
+from mlinc.solvers.quasi_newton import quasi_newton, ridged
+from mlinc.solvers.spaces import Space
+from mlinc.solvers.updates import in_cone, nonnegative_rows
+
+
+@dataclass(frozen=True)
+class IndscalFit:
+    stimuli: Array
+    weights: Array
+    fills: Array  # the values fitted for the gaps
+    search: Search
+
+
+@dataclass(frozen=True)
+class Indscal:
+    """`tensor` is subjects × stimuli × stimuli, or one matrix. With ties, A carries the scale and w is 1."""
+
+    tensor: Tensor
+    stimuli: Space
+    subjects: Space
+    gaps: Gaps | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([(self.stimuli.levels, self.stimuli.rank), (self.gaps.count if self.gaps else 0,)])
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        return len(self.tensor.shape) - 2, len(self.tensor.shape) - 1
+
+    @property
+    def method(self) -> Method:
+        per_start = 4 * self.tensor.size if self.gaps else self.subjects.levels * self.layout.ends[1]
+        return quasi_newton(self, per_start + 24 * self.layout.ends[-1])
+
+    def within(self, basis: Array | None) -> "Indscal":
+        if basis is None:
+            return self
+        return Indscal(self.tensor.reduced(dict.fromkeys(self.pair, basis)), self.stimuli.within(basis), self.subjects)
+
+    def points(self, stimuli: Array) -> Array:
+        """Feasible points of a natural size, with the gaps as they were filled."""
+        stimuli = self.stimuli.project(stimuli)
+        if self.stimuli.ties is None:
+            stimuli = stimuli / lengths(stimuli)
+        else:
+            stimuli = stimuli / np.linalg.norm(stimuli, axis=(1, 2), keepdims=True).clip(1e-300)
+        return Layout.join([stimuli, np.zeros((len(stimuli), *self.layout.shapes[1]))])
+
+    def products(self, points: Array) -> tuple[Array, Array | None]:
+        """Sₖ A as starts × subjects × stimuli × rank, and the completed slices if there are gaps."""
+        stimuli, fills = self.layout.split(points)
+        starts, levels, rank = stimuli.shape
+        if self.gaps is None:
+            flat = self.tensor.project({self.pair[1]: side_by_side(stimuli)})
+            return flat.reshape(-1, levels, starts, rank).transpose(2, 0, 1, 3), None
+        slices = (self.tensor.project({}) + self.gaps.change(fills)).reshape(starts, -1, levels, levels)
+        return slices @ stimuli[:, None], slices
+
+    def weights(self, gram: Array, right: Array) -> Array:
+        if self.stimuli.ties is not None:
+            return np.ones_like(right)
+        if self.subjects.designs is None:
+            return nonnegative_rows(gram, right)
+        count, rank = right.shape[1:]
+        columns = [np.eye(count) if basis is None else basis for basis in self.subjects.bases]
+        owner = np.repeat(np.arange(rank), [basis.shape[1] for basis in columns])
+        joined = np.hstack(columns)
+        bounds = (joined[:, None, :] * (owner == np.arange(rank)[:, None])).reshape(count * rank, -1)
+        systems = (joined.T @ joined) * gram[:, owner[:, None], owner]
+        solved = [in_cone(system, bounds.T @ rows.ravel(), bounds) for system, rows in zip(systems, right)]
+        return np.asarray((np.array(solved) @ bounds.T).reshape(right.shape).clip(0))
+
+    def solve(self, points: Array) -> tuple[Array, Array, Array, Array | None]:
+        stimuli = self.layout.split(points)[0]
+        times, slices = self.products(points)
+        right = np.einsum("skir,sir->skr", times, stimuli)
+        return self.weights((stimuli.mT @ stimuli) ** 2, right), right, times, slices
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        stimuli = self.layout.split(points)[0]
+        weights, right, times, slices = self.solve(points)
+        gram = stimuli.mT @ stimuli
+        normal = (weights.mT @ weights) * gram
+        slope = self.stimuli.project(4 * (stimuli @ normal - np.einsum("skir,skr->sir", times, weights)))
+        if self.gaps is not None:
+            residual = slices - (stimuli[:, None] * weights[:, :, None]) @ stimuli[:, None].mT
+            gap_slope = self.gaps.gradient(residual.reshape(len(points), *self.tensor.shape))
+            return np.einsum("skij,skij->s", residual, residual), Layout.join([slope, gap_slope])
+        loss = self.tensor.total - 2 * np.einsum("skr,skr->s", weights, right) + np.einsum("sqr,sqr->s", normal, gram)
+        for start in np.flatnonzero(loss < NEAR_EXACT):
+            pair = [stimuli[start]] * 2
+            model = (weights[start, 0], pair) if self.pair[0] == 0 else (np.ones(len(gram[0])), [weights[start], *pair])
+            loss[start] = self.tensor.residual(*model)
+        return loss, Layout.join([slope])
+
+    def precondition(self, points: Array, vectors: Array) -> Array:
+        stimuli, (slope, gap_slope) = self.layout.split(points)[0], self.layout.split(vectors)
+        weights = self._recent_weights(points)
+        normal = ridged(4 * (weights.mT @ weights) * (stimuli.mT @ stimuli), 1e-6)
+        move = self.stimuli.project(np.linalg.solve(normal, self.stimuli.project(slope).mT).mT)
+        return Layout.join([move, gap_slope / self.gaps.curvature if self.gaps else gap_slope])
+
+    @cached_property
+    def principal(self) -> tuple[Array, "Indscal | None"]:
+        """Leading directions of the stimulus mode, and the problem in them if they are fewer than the stimuli."""
+        count = self.stimuli.rank + 6
+        if self.stimuli.levels <= 2 * count:
+            return np.eye(self.stimuli.levels), None
+        basis = leading(self.tensor, self.pair[1], count)
+        free = Space(self.stimuli.levels, (None,) * self.stimuli.rank)
+        return basis, Indscal(self.tensor, free, self.subjects).within(basis)
+
+    def _recent_weights(self, points: Array) -> Array:
+        """Weights good enough for a preconditioner, without a pass over a large array."""
+        stimuli = self.layout.split(points)[0]
+        if self.stimuli.ties is not None:
+            return np.ones((len(points), 1, self.stimuli.rank))
+        basis, small = self.principal
+        inner = stimuli if small is None else basis.T @ stimuli
+        slices = (small or self).tensor.project({}).reshape(-1, inner.shape[1], inner.shape[1])
+        right = np.einsum("skir,sir->skr", slices @ inner[:, None], inner)
+        gram = (stimuli.mT @ stimuli) ** 2
+        weights = np.linalg.solve(ridged(gram), right.mT).mT
+        return np.asarray(np.maximum(weights, 0.1 * np.abs(right) / np.einsum("srr->sr", gram)[:, None]) + 1e-9)
+
+    def average_space(self, count: int) -> tuple[Array, Array]:
+        """The leading eigenvalues and vectors of the subjects' average matrix, within the designs."""
+        basis = self.stimuli.envelope
+        if basis is None and self.stimuli.levels > LONGEST_EXACT:
+            basis = self.principal[0]
+        matrices = {} if basis is None else dict.fromkeys(self.pair, basis)
+        if self.pair[0]:
+            matrices[0] = np.full((self.subjects.levels, 1), 1 / self.subjects.levels)
+        average = self.tensor.project(matrices)
+        values, vectors = top_eigen(average.reshape(average.shape[-2:]), count)
+        return values, vectors if basis is None else basis @ vectors
+
+
+def internal_designs(problem: Indscal, *, subjects_too: bool) -> Indscal:
+    """The paper's rapid approximation: the data supply the design for stimuli, and maybe for subjects."""
+    rank = problem.stimuli.rank
+    basis = problem.average_space(rank)[1]
+    problem = replace(problem, stimuli=Space(len(basis), (basis,) * rank))
+    if not subjects_too:
+        return problem
+    outer = problem.subjects.envelope
+    small = Dense(problem.tensor.project({1: basis, 2: basis} | ({} if outer is None else {0: outer})))
+    design = leading(small, 0, min(rank, small.shape[0]))
+    return replace(problem, subjects=Space(problem.subjects.levels, (design if outer is None else outer @ design,) * rank))
+
+
+def fit_indscal(whole: Indscal, settings: Settings, start: Array | None = None) -> IndscalFit:
+    basis = whole.stimuli.envelope if whole.gaps is None else None
+    problem = whole.within(basis)
+    norm = problem.tensor.total**0.5
+    problem = replace(problem, tensor=problem.tensor.normalised())
+    if start is None:
+        found = _search(problem, settings)
+    else:
+        found = search(problem.method, problem.points((start if basis is None else basis.T @ start)[None]), settings)
+    stimuli, fills = problem.layout.split(found.best.point)
+    weights = norm * problem.solve(found.best.point[None])[0][0]
+    return IndscalFit(stimuli if basis is None else basis @ stimuli, weights, norm * fills, found)
+
+
+def _search(problem: Indscal, settings: Settings) -> Search:
+    basis, small = problem.principal
+    if small is None or problem.gaps is not None or not problem.stimuli.rotatable:
+        return search(problem.method, _starts(problem, settings), settings)
+    screen = Screen(small.method, lambda points: problem.points(basis @ small.layout.split(points)[0]))
+    return search(problem.method, _starts(small, settings), settings, screen)
+
+
+def _starts(problem: Indscal, settings: Settings) -> Array:
+    """The rapid approximation; then, in turn, random mixtures of the average space and random matrices."""
+    rank, generator = problem.stimuli.rank, settings.generator(0)
+    stimuli = generator.standard_normal((settings.starts, problem.stimuli.levels, rank))
+    values, vectors = problem.average_space(rank + 2)
+    spread = vectors * np.sqrt(np.abs(values) + 1e-3 * np.abs(values).max())
+    stimuli[1::2] = spread @ generator.standard_normal((len(stimuli[1::2]), len(values), rank))
+    if len(values) >= rank and problem.stimuli.shared and problem.stimuli.ties is None:
+        rapid = Indscal(problem.tensor, Space(len(vectors), (None,) * rank), problem.subjects).within(vectors[:, :rank])
+        turn = polar(np.eye(rank) + 0.1 * np.random.default_rng(0).standard_normal((rank, rank)))
+        (run,) = descend(rapid.method, rapid.points(turn[None]), 1e-6, 50)
+        stimuli[0] = vectors[:, :rank] @ run.point.reshape(rank, rank)
+    else:
+        stimuli[0] = _one_by_one(problem.stimuli, spread)
+    return problem.points(stimuli)
+
+
+def _one_by_one(space: Space, spread: Array) -> Array:
+    """Give each dimension in turn the direction in its span that explains most of what is left."""
+    columns = []
+    for basis in space.bases:
+        inside = spread if basis is None else basis @ (basis.T @ spread)
+        left, values, right = np.linalg.svd(inside, full_matrices=False)
+        columns.append(left[:, 0] * (values[0] + 1e-6))
+        spread = spread - 0.99 * values[0] * np.outer(left[:, 0], right[0])
+    return np.column_stack(columns)

@@ -1,0 +1,134 @@
+"""The least-squares update of one loadings matrix, for each kind of constraint.
+
+Each lowers Σᵢ aᵢ′ Gᵢ aᵢ − 2 aᵢ′ mᵢ over the rows aᵢ of A, and returns a matrix that obeys the constraint.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import lengths, polar
+from mlinc.solvers.quasi_newton import ridged
+from mlinc.solvers.spaces import Space
+
+ANCHOR = 1e-14  # pull toward the current matrix, which settles directions that the data leave open
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal equations. `gram` is starts × 1 × rank × rank, or has one matrix per level if cells are missing.
+
+    `complete` is what `gram` would be with no cell missing.
+    """
+
+    gram: Array
+    right: Array
+    complete: Array
+
+    def times(self, matrix: Array) -> Array:
+        if self.gram.shape[1] == 1:
+            return np.asarray(matrix @ self.gram[:, 0])
+        return np.asarray((self.gram @ matrix[..., None])[..., 0])
+
+    def value(self, matrix: Array) -> Array:
+        return np.asarray(np.einsum("sir,sir->s", matrix, self.times(matrix) - 2 * self.right))
+
+    def anchored(self, current: Array) -> "Normal":
+        pull = ANCHOR * np.einsum("srr->s", self.complete)[:, None, None] + 1e-100
+        ridge = pull * np.eye(current.shape[2])
+        return Normal(self.gram + ridge[:, None], self.right + pull * current, self.complete + ridge)
+
+
+def update(space: Space, normal: Normal, current: Array) -> Array:
+    normal = normal.anchored(current)
+    if space.orthogonal:
+        return _disjoint(normal) if space.nonnegative else _orthogonal(space, normal, current)
+    if space.nonnegative or not space.shared:
+        return _by_column(space, normal, current)
+    return _jointly(space.bases[0], normal)
+
+
+def _jointly(basis: Array | None, normal: Normal) -> Array:
+    if normal.gram.shape[1] == 1:
+        rows = np.linalg.solve(normal.gram[:, 0], normal.right.mT).mT
+        return rows if basis is None else basis @ (basis.T @ rows)
+    if basis is None:
+        return np.linalg.solve(normal.gram, normal.right[..., None])[..., 0]
+    starts, _, rank = normal.right.shape
+    weighted = normal.gram.transpose(0, 2, 3, 1)[..., None] * basis
+    system = (basis.T @ weighted).transpose(0, 3, 1, 4, 2).reshape(starts, basis.shape[1] * rank, -1)
+    solved = np.linalg.solve(system, (basis.T @ normal.right).reshape(starts, -1, 1))
+    return np.asarray(basis @ solved.reshape(starts, -1, rank))
+
+
+def _by_column(space: Space, normal: Normal, current: Array) -> Array:
+    """Hierarchical ALS: the best column given the others, twice over."""
+    matrix = current.copy()
+    for r in [*range(space.rank)] * 2:
+        weight, basis = normal.gram[:, :, r, r], space.bases[r]
+        column = matrix[:, :, r] + (normal.right[:, :, r] - np.vecdot(matrix, normal.gram[:, :, r])) / weight
+        if basis is not None:
+            column = _column_in_span(basis, weight, column, r in space.nonnegative)
+        matrix[:, :, r] = np.maximum(column, 0) if r in space.nonnegative else column
+    return matrix
+
+
+def _column_in_span(basis: Array, weight: Array, column: Array, nonnegative: bool) -> Array:
+    if weight.shape[1] == 1 and not nonnegative:
+        return np.asarray(column @ basis @ basis.T)
+    systems, rights = basis.T @ (weight[:, :, None] * basis), (weight * column) @ basis
+    if nonnegative:
+        return np.array([basis @ in_cone(system, right, basis) for system, right in zip(systems, rights)])
+    return np.asarray(np.linalg.solve(systems, rights[..., None])[..., 0] @ basis.T)
+
+
+def _orthogonal(space: Space, normal: Normal, current: Array) -> Array:
+    """Procrustes for the directions, then their lengths. Missing cells are filled from the model."""
+    right = space.project(normal.right + current @ normal.complete - normal.times(current))
+    basis, scaled = space.bases[0], right * lengths(current)
+    directions = polar(scaled) if basis is None else basis @ polar(basis.T @ scaled)
+    sizes = np.einsum("sir,sir->sr", directions, right) / np.einsum("srr->sr", normal.complete)
+    return np.asarray(directions * sizes[:, None])
+
+
+def _disjoint(normal: Normal) -> Array:
+    """Columns that are both orthogonal and non-negative share no level, so each level takes its best one."""
+    rows = np.maximum(normal.right, 0) / np.einsum("sirr->sir", normal.gram)
+    return np.asarray(rows * (np.arange(rows.shape[2]) == (rows * normal.right).argmax(axis=2)[..., None]))
+
+
+def in_cone(system: Array, right: Array, bounds: Array) -> Array:
+    """Minimise t′ `system` t − 2 t′ `right` subject to `bounds` t ≥ 0, through the dual problem."""
+    whitening = np.linalg.inv(np.linalg.cholesky(ridged(system, 1e-15)))
+    free, edges = whitening @ right, whitening @ bounds.T
+    if (edges.T @ free).min() < 0:
+        from scipy.optimize import nnls
+
+        edges = edges / lengths(edges) * (np.abs(bounds).max(axis=1) > 1e-12)
+        free = free + edges @ nnls(edges, -free, maxiter=50 * edges.shape[1] + 100)[0]
+    return np.asarray(whitening.T @ free)
+
+
+def nonnegative_rows(gram: Array, right: Array) -> Array:
+    """Exact non-negative least squares for each row of `right`, by block principal pivoting.
+
+    `gram` is starts × rank × rank and `right` is starts × rows × rank.
+    """
+    gram, rank = ridged(gram, 1e-15), right.shape[2]
+    rows = np.linalg.solve(gram, right.mT).mT
+    start, row = np.nonzero((rows < 0).any(axis=2))
+    passive = rows[start, row] > 0
+    for attempt in range(10 + 2**min(rank, 10)):
+        if not len(start):
+            break
+        systems, targets = gram[start], right[start, row]
+        masked = np.where(passive[:, :, None] & passive[:, None, :], systems, np.eye(rank))
+        rows[start, row] = solved = np.linalg.solve(masked, (targets * passive)[..., None])[..., 0]
+        slack = np.vecdot(systems, solved[:, None]) - targets
+        wrong = np.where(passive, solved < 0, slack < -1e-13 * np.abs(targets).max(axis=1, keepdims=True))
+        if attempt >= 4:  # Murty's rule of one exchange at a time cannot cycle
+            wrong &= wrong.cumsum(axis=1) == 1
+        going = wrong.any(axis=1)
+        start, row, passive = start[going], row[going], (passive ^ wrong)[going]
+    return np.maximum(rows, 0)
