@@ -45,6 +45,12 @@ class Sparse:
         kept = self.cells[-2] != self.cells[-1]
         return Sparse(self.shape, tuple(index[kept] for index in self.cells), self.values[kept])
 
+    def symmetrized(self) -> "Sparse":
+        mirror = (*self.cells[:-2], self.cells[-1], self.cells[-2])
+        both = np.concatenate([np.ravel_multi_index(cells, self.shape) for cells in (self.cells, mirror)])
+        places, group = np.unique(both, return_inverse=True)
+        return Sparse(self.shape, np.unravel_index(places, self.shape), np.bincount(group, np.tile(self.values, 2)) / 2)
+
     def level_sums(self, per_cell: Array, axis: int) -> Array:
         return np.bincount(self.cells[axis], per_cell, self.shape[axis])
 

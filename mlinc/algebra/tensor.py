@@ -12,6 +12,7 @@ import numpy as np
 from mlinc.algebra import products
 from mlinc.algebra.products import PIECE, Array, Factors
 from mlinc.algebra.threads import in_threads, pieces
+from mlinc.errors import InputError
 
 Window = tuple[slice, ...]
 Kernel = Callable[[Array, Window], Sequence[Array]]
@@ -72,7 +73,7 @@ class Tensor(ABC):
 
     def normalised(self) -> Self:
         """The same array with a total of 1."""
-        total, scaled = self.total, copy(self)
+        total, scaled = usable_total(self.total), copy(self)
         scaled.gain, scaled.outside = self.gain / total**0.5, self.outside / total
         return scaled
 
@@ -129,6 +130,15 @@ class Dense(Tensor):
 
     def mttkrps(self, factors: Sequence[Array], *, fixed: bool = False) -> Iterator[tuple[int, Array]]:
         return ((axis, self.gain * product) for axis, product in products.mttkrps(self.values, factors))
+
+
+def usable_total(squares: float) -> float:
+    """Refuse a sum of squares that cannot be scaled to 1."""
+    if squares == 0:
+        raise InputError("every cell that counts is 0, so there is nothing to fit. Check data and preprocess.", ("data",))
+    if not 1e-200 < squares < 1e200:
+        raise InputError("the numbers are too large or too small to be squared. Change their unit.", ("data",))
+    return squares
 
 
 def window(shape: Sequence[int], axis: int, rows: slice) -> Window:

@@ -1,0 +1,1 @@
+"""From files to one labelled array: readers, layouts and preprocessing."""

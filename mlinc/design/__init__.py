@@ -1,0 +1,1 @@
+"""Constraints: from design files, attributes and formulas to orthonormal bases."""

@@ -1,0 +1,1 @@
+"""The job file: its YAML dialect, its schema, and the lines that its keys stand on."""
