@@ -1,0 +1,124 @@
+"""What every model provides, and the checks that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.data.array import Form, LabelledArray
+from mlinc.data.preprocess import Workbench
+from mlinc.errors import InputError, Key, Notice, dotted
+from mlinc.job.section import Section
+from mlinc.models.problem import Dimension, Problem, Target
+from mlinc.models.solution import Block, Solution
+from mlinc.solvers.driver import Search
+from mlinc.table import Table
+
+
+class NoOptions(Section):
+    """This model has no options."""
+
+
+class Model(ABC):
+    """A model together with its options."""
+
+    name: ClassVar[str]
+    synonyms: ClassVar[tuple[str, ...]] = ()
+    citation: ClassVar[str]
+    Options: ClassVar[type[Section]] = NoOptions
+
+    takes_dimensions: ClassVar[bool] = False
+    takes_across: ClassVar[bool] = False
+    takes_signs: ClassVar[bool] = False  # `nonnegative` and `orthogonal`
+    reduced_modes: ClassVar[int | None] = 0  # how many ranks it takes: 0 for a single number, None for one per mode
+    streams: ClassVar[bool] = True
+
+    form: Form = Form()
+    has_cells: bool = True  # false where the data are a summary, whose cells cannot be resampled or held out
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.options: Any = self.Options.read(options, ("options",))
+
+    @abstractmethod
+    def check_array(self, array: LabelledArray) -> None:
+        """Refuse an array of a form that the model cannot fit."""
+
+    def target(self, bench: Workbench) -> Target:
+        """Finish the preprocessed array into the one that is approximated."""
+        return Target(bench.array, frozenset(bench.centred), bench.statistics)
+
+    @abstractmethod
+    def check(self, problem: Problem) -> None:
+        """Refuse ranks and constraints that cannot go together."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+        """Fit from the usual starts, or from `start` alone."""
+
+    @abstractmethod
+    def parameters(self, problem: Problem) -> int:
+        """Free parameters, as the papers count them."""
+
+    @abstractmethod
+    def describe(self, problem: Problem) -> str:
+        """The model and its loss in words, for a methods paragraph."""
+
+    def why_fixed(self, problem: Problem) -> str:
+        """Why rotation is not free, where it is not."""
+        return "its axes are fixed by the fit"
+
+    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+        return []
+
+    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        """More columns for fit.csv."""
+        return {}
+
+    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+        return {}
+
+    def require_ways(self, array: LabelledArray, allowed: Sequence[int], remedy: str) -> None:
+        if len(array.shape) not in allowed:
+            raise InputError(f"{self.name} cannot fit data with {len(array.shape)} modes. {remedy}", ("model",))
+
+
+def require_room(problem: Problem, axis: int, rank: int, key: Key, dimension: Dimension | None = None) -> None:
+    """A rank cannot exceed a mode's levels, or the rank of its design."""
+    room, mode = problem.room(axis, dimension), problem.data.modes[axis]
+    if rank > room:
+        free = room == problem.data.shape[axis]
+        limit = f"mode {mode!r} has {room} levels" if free else f"the design of mode {mode!r} has rank {room}"
+        raise InputError(f"{dotted(key)} is {rank}, but {limit}. Use {room} or fewer.", key)
+
+
+def require_product(problem: Problem, rank: int, sizes: Mapping[int, int], key: Key) -> None:
+    """No array needs more components in a mode than the other modes have combinations."""
+    if rank > (most := prod(sizes.values())):
+        factors = " × ".join(f"{size} ({problem.data.modes[axis]})" for axis, size in sizes.items())
+        raise InputError(f"{dotted(key)} is {rank}, but {factors} allows at most {most}. Use {most} or fewer.", key)
+
+
+def outer_products(
+    problem: Problem, weights: Array, loadings: Sequence[Array], search: Search, unit: float, *, turns: bool
+) -> Solution:
+    """A solution with a superdiagonal core."""
+    axes = tuple(range(len(loadings)))
+    blocks = tuple(Block(axes, columns, turns) for columns in problem.columns)
+    names = dict.fromkeys(axes, problem.components)
+    residual = unit * search.best.loss
+    return Solution(weights, dict(enumerate(loadings)), names, problem.paired, blocks, search, unit, unit, residual)
+
+
+def observed_squares(array: LabelledArray) -> float:
+    return float(np.nansum(array.values**2)) if array.incomplete else array.cells.squares
+
+
+def weighted_factors(start: Solution | None) -> list[Array] | None:
+    """The factors of a superdiagonal solution, with the core taken into the first."""
+    if start is None:
+        return None
+    first, *others = start.loadings.values()
+    return [first * start.core, *others]

@@ -1,0 +1,100 @@
+"""CANDELINC: an array of any order as a sum of outer products, with constraints on each mode's loadings."""
+
+from math import prod
+
+import numpy as np
+
+from mlinc.data.array import LabelledArray
+from mlinc.errors import InputError, Notice, dotted
+from mlinc.models.base import Model, observed_squares, outer_products, require_product, require_room, weighted_factors
+from mlinc.models.canonical import principal_terms
+from mlinc.models.counting import matrix_parameters
+from mlinc.models.problem import Problem
+from mlinc.models.solution import Solution
+from mlinc.solvers.cp import fit_cp
+from mlinc.solvers.dcdd import fit_dcdd
+
+CARROLL = (
+    "Carroll, J. D., Pruzansky, S., & Kruskal, J. B. (1980). CANDELINC: A general approach to multidimensional "
+    "analysis of many-way arrays with linear constraints on parameters. Psychometrika, 45, 3–24."
+)
+
+
+class Candelinc(Model):
+    name = "candelinc"
+    synonyms = ("candecomp", "parafac", "cp")
+    citation = CARROLL
+    takes_dimensions = True
+    takes_signs = True
+
+    def check_array(self, array: LabelledArray) -> None:
+        """Any array will do."""
+
+    def check(self, problem: Problem) -> None:
+        for dimension in problem.dimensions:
+            rooms = {axis: problem.room(axis, dimension) for axis in problem.own_axes}
+            for axis in problem.own_axes:
+                if problem.ways == 2:
+                    require_room(problem, axis, dimension.rank, dimension.key, dimension)
+            longest = max(rooms, key=lambda axis: rooms[axis])
+            require_product(problem, dimension.rank, {n: s for n, s in rooms.items() if n != longest}, dimension.key)
+        for axis, constraint in problem.constraints:
+            if constraint.orthogonal:
+                key = (*constraint.key, "orthogonal")
+                if any(dimension.constraints.get(axis) is not constraint for dimension in problem.dimensions):
+                    message = f"{dotted(key)} concerns all components of the mode at once, so they must share it."
+                    raise InputError(f"{message} Put the mode's constraint at the top level only.", key)
+                if constraint.nonnegative and constraint.linear:
+                    message = f"{dotted(key)} with nonnegative gives each level one component, which no design can follow."
+                    raise InputError(f"{message} Drop one of the three.", key)
+                require_room(problem, axis, problem.rank, problem.dimensions[0].key)
+
+    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+        spaces = [problem.space(axis) for axis in problem.own_axes]
+        tensor, first = problem.data.tensor, weighted_factors(start)
+        if _is_bilinear(problem):
+            fit = fit_dcdd(tensor, spaces, problem.columns, problem.settings, first)
+            weights, factors = principal_terms(fit.factors, [space.bases for space in spaces], problem.columns)
+            free = not any(space.orthogonal for space in spaces)
+            return outer_products(problem, weights, factors, fit.search, observed_squares(problem.data), turns=free)
+        factors, search = fit_cp(tensor, spaces, problem.settings, first)
+        return outer_products(problem, np.ones(problem.rank), factors, search, observed_squares(problem.data), turns=False)
+
+    def parameters(self, problem: Problem) -> int:
+        spaces = [problem.space(axis) for axis in problem.own_axes]
+        if problem.ways == 2 and not any(space.orthogonal and space.nonnegative for space in spaces):
+            return matrix_parameters(problem)
+        sizes = [[problem.freedom(axis, dimension) for axis in problem.own_axes] for dimension in problem.dimensions]
+        count = sum(dimension.rank * (sum(row) - problem.ways + 1) for dimension, row in zip(problem.dimensions, sizes))
+        for axis, space in enumerate(spaces):
+            if space.orthogonal:
+                count -= (problem.rank - 1) * sizes[0][axis] if space.nonnegative else problem.rank * (problem.rank - 1) // 2
+        return min(count, sum(map(prod, sizes)))
+
+    def describe(self, problem: Problem) -> str:
+        return f"CANDELINC, which approximates the array by a sum of {problem.rank} outer products of loading vectors"
+
+    def why_fixed(self, problem: Problem) -> str:
+        if problem.ways > 2:
+            return "with three or more modes, rotating the components would change the fit. Tucker models can be rotated"
+        return "a rotation would break its constraints"
+
+    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+        ranks = [min(problem.rank, problem.freedom(axis)) for axis in problem.own_axes]
+        plain = not any(constraint.orthogonal or constraint.nonnegative for _, constraint in problem.constraints)
+        if problem.ways > 2 and problem.rank > 1 and plain and len(problem.dimensions) == 1:
+            if sum(ranks) < 2 * problem.rank + problem.ways - 1:
+                mode = problem.data.modes[int(np.argmin(ranks))]
+                message = (
+                    f"Mode {mode!r} has room for only {min(ranks)} direction(s), too few for Kruskal's condition. "
+                    "Other loadings may fit equally well: compare seeds, or lower the rank."
+                )
+                return [Notice("not_unique", message)]
+        return []
+
+
+def _is_bilinear(problem: Problem) -> bool:
+    """A matrix with linear constraints. Orthogonality costs it nothing where all components share them."""
+    constraints = [constraint for _, constraint in problem.constraints]
+    orthogonal = any(constraint.orthogonal for constraint in constraints) and len(problem.dimensions) > 1
+    return problem.ways == 2 and not orthogonal and not any(constraint.nonnegative for constraint in constraints)

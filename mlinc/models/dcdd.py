@@ -1,0 +1,285 @@
+"""DCDD: a matrix as a sum of terms Gᵢ Mᵢ Hᵢ′, each with its own constraints. CPCA is the case of one term."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import LONGEST_EXACT, column_basis, complement, contains, top_eigen
+from mlinc.algebra.tensor import Dense, Tensor, usable_total
+from mlinc.data.array import Form, LabelledArray, first_cell
+from mlinc.data.preprocess import Workbench, unstreamable
+from mlinc.data.proximities import KEY, check_symmetric
+from mlinc.errors import InputError, Notice, quoted
+from mlinc.job.schema import TableFile
+from mlinc.job.section import Caseless, Section
+from mlinc.models.base import Model, observed_squares, outer_products, require_room, weighted_factors
+from mlinc.models.canonical import principal_terms
+from mlinc.models.counting import matrix_parameters
+from mlinc.models.lincinds import as_scalar_products, with_gaps
+from mlinc.models.metrics import Whitening, square_root, whitened
+from mlinc.models.misfit import fitted, recounted
+from mlinc.models.problem import Problem, Target
+from mlinc.models.solution import Block, Solution, in_metric
+from mlinc.solvers.dcdd import fit_dcdd
+from mlinc.solvers.driver import Search, closed_form
+from mlinc.solvers.gaps import Gaps
+from mlinc.solvers.indscal import Indscal, fit_indscal
+from mlinc.solvers.spaces import Space
+from mlinc.table import Table
+
+Inputs = Literal["table", "dissimilarities", "similarities", "scalar_products", "covariances", "counts"]
+
+HIGH_CORRELATION = 0.95
+
+
+class DcddOptions(Section):
+    input: Annotated[Inputs, Caseless] = "table"
+    metrics: dict[str, TableFile] = Field({}, description="Per mode, a file with weights or a full matrix.")
+
+
+class Dcdd(Model):
+    name = "dcdd"
+    synonyms = ("cpca",)
+    citation = (
+        "Takane, Y., Kiers, H. A. L., & de Leeuw, J. (1995). Component analysis with different sets of constraints "
+        "on different dimensions. Psychometrika, 60, 259–280."
+    )
+    Options = DcddOptions
+    takes_dimensions = True
+    takes_across = True
+
+    options: DcddOptions
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        square = self.options.input not in ("table", "counts")
+        self.form, self.has_cells = Form(paired=square, symmetric=square), self.options.input != "covariances"
+        if self.options.input == "counts" and self.options.metrics:
+            message = "options.metrics cannot go with input: counts, whose margins are its metrics. Remove one."
+            raise InputError(message, ("options", "metrics"))
+
+    def check_array(self, array: LabelledArray) -> None:
+        self.require_ways(array, [2], "For more modes, use dimensions in candelinc or lincinds.")
+
+    def target(self, bench: Workbench) -> Target:
+        kind = self.options.input
+        if kind == "counts":
+            masses = bench.correspondence(KEY)
+            return replace(super().target(bench), masses=masses)
+        if kind == "covariances":
+            _check_covariances(bench.array)
+        elif kind != "table":
+            pairs = as_scalar_products(bench, kind)
+            return replace(super().target(bench), missing_pairs=pairs)
+        return super().target(bench)
+
+    def check(self, problem: Problem) -> None:
+        for dimension in problem.dimensions:
+            for axis in problem.own_axes:
+                require_room(problem, axis, dimension.rank, dimension.key, dimension)
+        for axis, metric in problem.given_metrics.items():
+            key = "options", "metrics", problem.data.modes[min(axis, problem.own_axes[-1])]
+            if metric.ndim == 2 and not problem.data.in_memory:
+                raise unstreamable(key, "a full metric")
+            for basis in (dimension.basis(axis) for dimension in problem.dimensions):
+                if basis is not None and np.linalg.svdvals(in_metric(basis, metric))[-1] < 1e-13 * np.abs(metric).max():
+                    raise InputError(f"the metric of {key[-1]!r} gives part of its design no weight. Drop that part.", key)
+        if problem.across:
+            space = problem.space(problem.across.axis)
+            left = space.project(np.random.default_rng(0).standard_normal((space.levels, space.rank)))
+            if (lost := np.abs(left).max(axis=0) < 1e-9).any():
+                name = problem.components[lost.argmax()]
+                raise InputError(f"across leaves the dimension {name!r} no coordinates but 0. Drop an equation.", ("across",))
+
+    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+        roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+        sides = [Whitening(problem.space(axis), roots.get(axis)) for axis in problem.own_axes]
+        if self.options.input == "covariances":
+            solution = _of_covariances(problem, sides[0])
+        elif self.form.symmetric:
+            solution = _symmetric(problem, sides[0], start)
+        else:
+            solution = _rectangular(problem, sides, start)
+        if not problem.across:
+            return solution
+        tied = _tied_sets(problem)
+        blocks = [Block(solution.blocks[0].axes, term, turns=len(term) > 1) for term in _terms(problem)]
+        return replace(solution, blocks=tuple(blocks), tied=tied, carrier=problem.across.axis)
+
+    def parameters(self, problem: Problem) -> int:
+        if self.has_cells:
+            return matrix_parameters(problem)
+        # What the fit has of the rows is fixed by the loadings, so only the columns' side and the sizes count.
+        ties = 0 if not problem.across else len(problem.space(0).ties)  # type: ignore[arg-type]
+        return sum(d.rank * problem.freedom(0, d) - d.rank * (d.rank - 1) // 2 for d in problem.dimensions) - ties
+
+    def describe(self, problem: Problem) -> str:
+        name = "DCDD" if len(problem.dimensions) > 1 else "constrained principal component analysis (the one-set case of DCDD)"
+        what = {
+            "table": "the table",
+            "counts": "the table's departure from independence, in the metrics of correspondence analysis,",
+            "covariances": "the data behind the covariances",
+            "scalar_products": "the scalar products",
+        }.get(self.options.input, f"the scalar products that double centring derives from the {self.options.input}")
+        weighted = " in the given metrics" if self.options.metrics else ""
+        return f"{name}, which approximates {what}{weighted} in {problem.rank} dimension(s)"
+
+    def why_fixed(self, problem: Problem) -> str:
+        return "each dimension is held by its own constraints. Only a dimension of rank 2 or more, with no tie, can turn"
+
+    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+        notices = []
+        if len(problem.dimensions) > 1 and not problem.across:
+            rows = _uniqueness(problem, solution)
+            if open_ones := [row["dimension"] for row in rows if not row["unique"]]:
+                message = (
+                    f"The uniqueness condition fails for {quoted(open_ones)}: its constraints also allow another "
+                    "dimension's loadings, so the two can be mixed at no cost in fit. Read them as one space."
+                )
+                notices.append(Notice("not_unique", message))
+        for axis in problem.own_axes:
+            for one, other in combinations(problem.dimensions, 2):
+                if HIGH_CORRELATION < (correlation := _correlation(problem, axis, one.basis(axis), other.basis(axis))):
+                    message = (
+                        f"The constraints of {one.name!r} and {other.name!r} on {problem.data.modes[axis]!r} are highly "
+                        f"correlated ({correlation:.3f}), which can make these dimensions unstable. Separate their designs."
+                    )
+                    notices.append(Notice("correlated_constraints", message))
+        return notices
+
+    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        return {"unique": all(row["unique"] for row in _uniqueness(problem, solution))}
+
+    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+        return {"uniqueness": Table.of_rows(_uniqueness(problem, solution))}
+
+
+def _check_covariances(array: LabelledArray) -> None:
+    if not array.in_memory:
+        raise unstreamable(KEY)
+    if array.incomplete:
+        raise array.cell_error(first_cell(np.isnan(array.values)), "is missing, which a covariance cannot be. Fill it in.")
+    check_symmetric(array, "covariances")
+    spectrum = np.linalg.eigvalsh(array.values)
+    if spectrum[0] < -1e-6 * spectrum[-1]:
+        message = f"the table has the negative eigenvalue {spectrum[0]:.3g}, so no data have these covariances."
+        raise InputError(f"{message} Correct it, or use options.input: scalar_products.", KEY, array.origin.name)
+
+
+def _tied_sets(problem: Problem) -> tuple[tuple[int, ...], ...]:
+    assert problem.across is not None
+    sets: list[set[int]] = []
+    for equation in problem.across.equations:
+        members = set(np.flatnonzero(equation.any(axis=0)).tolist())
+        sets = [*(old for old in sets if not old & members), members.union(*(old for old in sets if old & members))]
+    return tuple(tuple(sorted(members)) for members in sets)
+
+
+def _terms(problem: Problem) -> list[tuple[int, ...]]:
+    """The components of each dimension; one that `across` names stands on its own."""
+    tied = {r for members in _tied_sets(problem) for r in members} if problem.across else set()
+    rest = [tuple(r for r in columns if r not in tied) for columns in problem.columns]
+    return [*filter(None, rest), *((r,) for r in sorted(tied))]
+
+
+def _assembled(problem: Problem, sides: list[Whitening], factors: list[Array], search: Search, unit: float) -> Solution:
+    untied = [term for term in _terms(problem) if len(term) > 1 or not problem.across]
+    weights, factors = principal_terms(factors, [side.space.bases for side in sides], untied)
+    loadings = [side.backward(factor) for side, factor in zip(sides, factors)]
+    return outer_products(problem, weights, loadings, search, unit, turns=True)
+
+
+def _rectangular(problem: Problem, sides: list[Whitening], start: Solution | None) -> Solution:
+    data, gaps = problem.data, None
+    roots = {axis: side.root for axis, side in enumerate(sides) if side.root is not None}
+    full = any(root.ndim == 2 for root in roots.values())
+    if data.incomplete and full:
+        frames = [None if side.root is None else side.forward(np.eye(side.plain.levels)) for side in sides]
+        gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)), *frames)
+    elif data.incomplete and problem.across:
+        gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)))
+    tensor = whitened(Dense(np.nan_to_num(data.values)) if gaps else data.tensor, roots)
+    first = weighted_factors(start)
+    first = first and [side.forward(factor) for side, factor in zip(sides, first)]
+    fit = fit_dcdd(tensor, [side.space for side in sides], _terms(problem), problem.settings, first, gaps)
+    solution = _assembled(problem, sides, fit.factors, fit.search, observed_squares(replace(data, cells=tensor)))
+    if gaps is None or fit.fills is None:
+        return solution
+    return recounted(problem, replace(solution, completed=_completed(data.values, gaps, fit.fills) if full else None))
+
+
+def _completed(values: Array, gaps: Gaps, fills: Array) -> Array:
+    """The data with the fitted values in their gaps, outside any metric."""
+    return np.asarray(np.nan_to_num(values) + replace(gaps, left=None, right=None).change(fills[None])[0])
+
+
+def _symmetric(problem: Problem, side: Whitening, start: Solution | None) -> Solution:
+    plain, gaps = with_gaps(problem)
+    tensor, space = whitened(plain, {} if side.root is None else {0: side.root, 1: side.root}), side.space
+    if gaps is None and space.shared and space.ties is None and problem.room(0) <= LONGEST_EXACT:
+        return _assembled(problem, [side], *_by_eigenvectors(tensor, space), tensor.total)
+    framed = gaps
+    if gaps and side.root is not None:
+        frame = side.forward(np.eye(space.levels) if gaps.left is None else gaps.left)
+        framed = replace(gaps, left=frame, right=frame)
+    first = side.forward(start.loadings[0] * np.sqrt(start.core.clip(1e-12 * start.core.max()))) if start else None
+    fit = fit_indscal(Indscal(tensor, space, Space(1, (None,) * space.rank), framed), problem.settings, first)
+    solution = _assembled(problem, [side], [fit.stimuli * np.sqrt(fit.weights[0])], fit.search, tensor.total)
+    if gaps is None:
+        return solution
+    needed = gaps.left is not None or (side.root is not None and side.root.ndim == 2)
+    completed = plain.project({}) + gaps.change(fit.fills[None])[0] if needed else None
+    return recounted(problem, replace(solution, completed=completed))
+
+
+def _by_eigenvectors(tensor: Tensor, space: Space) -> tuple[list[Array], Search]:
+    """Symmetric CPCA: the leading eigenvectors of P S P, as far as their eigenvalues are positive."""
+    basis = space.envelope
+    small = tensor.reduced({} if basis is None else {0: basis, 1: basis})
+    values, vectors = top_eigen(small.project({}), space.rank)
+    loss = small.residual(values.clip(0), [vectors, vectors]) / usable_total(small.total)
+    return [(vectors if basis is None else basis @ vectors) * np.sqrt(values.clip(0))], closed_form(loss)
+
+
+def _of_covariances(problem: Problem, side: Whitening) -> Solution:
+    """Section 2.3: fit a square root of the covariances as if it were the data, and keep the columns' side."""
+    root = side.forward(square_root(problem.data.values)).T
+    rows = Whitening(Space(len(root), (None,) * problem.rank), None)
+    fit = fit_dcdd(Dense(root), [rows.space, side.space], _terms(problem), problem.settings)
+    both = _assembled(problem, [rows, side], fit.factors, fit.search, float((root**2).sum()))
+    both = replace(both, paired=False)
+    scores = both.loadings[0] * both.core
+    residual = root - side.forward(fitted(both).T).T
+    core = np.diag(scores.T @ scores) if len(problem.dimensions) == 1 and not problem.across else scores.T @ scores
+    blocks = tuple(replace(block, axes=(0,)) for block in both.blocks)
+    loadings, names = {0: both.loadings[1]}, {0: both.names[1]}
+    return replace(both, core=core, loadings=loadings, names=names, paired=True, blocks=blocks, residual_roots=(root, residual))
+
+
+def _uniqueness(problem: Problem, solution: Solution) -> list[dict[str, Any]]:
+    """Section 3.1: a term is unique if, on one side at least, its design is disjoint from the others' loadings."""
+    rows = []
+    for dimension, columns in zip(problem.dimensions, problem.columns):
+        row: dict[str, Any] = {"dimension": dimension.name or "all"}
+        for axis, loadings in solution.loadings.items():
+            others, basis = np.delete(loadings, columns, axis=1), dimension.basis(axis)
+            disjoint = not others.size
+            if basis is not None and others.size:
+                disjoint = bool(np.linalg.svdvals(basis.T @ column_basis(others)).max(initial=0) < 1 - 1e-9)
+            row[f"disjoint_{problem.data.modes[axis]}"] = disjoint
+        rows.append(row | {"unique": any(list(row.values())[1:])})
+    return rows
+
+
+def _correlation(problem: Problem, axis: int, one: Array | None, other: Array | None) -> float:
+    """The first canonical correlation of two designs, their constants aside."""
+    if one is None or other is None or one is other:
+        return 0.0
+    ones = np.ones((len(one), 1))
+    spans = [basis @ complement(column_basis(basis.T @ ones)) if contains(basis, ones) else basis for basis in (one, other)]
+    return float(np.linalg.svdvals(spans[0].T @ spans[1]).max(initial=0))

@@ -1,0 +1,191 @@
+"""DEDICOM: a square table of directed relations, or a stack of them, as A R A′."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.sparse import Sparse
+from mlinc.algebra.subspaces import lengths
+from mlinc.data.array import Form, LabelledArray
+from mlinc.data.preprocess import Workbench
+from mlinc.errors import InputError
+from mlinc.job.section import Caseless, Section, refuse, shorthand
+from mlinc.models.base import Model, require_room
+from mlinc.models.canonical import principal_core
+from mlinc.models.fitting import require_observed
+from mlinc.models.misfit import recounted
+from mlinc.models.problem import Problem, Target
+from mlinc.models.solution import Bias, Block, Solution
+from mlinc.solvers import dedicom as solver
+from mlinc.solvers.squares import Squares
+from mlinc.table import Table
+
+Biases = Literal["none", "row", "column", "both", "adjusted_row", "adjusted_column", "adjusted_both"]
+
+
+def _skew_weight(value: Any) -> float | str:
+    if str(value).lower() == "balanced":
+        return "balanced"
+    try:
+        if 0 <= float(value) <= 1e6:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise refuse(f"is {str(value)[:40]!r}, but must be 'balanced' or a number from 0 to 1e6.")
+
+
+class DedicomOptions(Section):
+    diagonal: Annotated[Literal["fit", "ignore"], Caseless] = "fit"
+    skew_weight: Annotated[float | Literal["balanced"], shorthand(_skew_weight, float | Literal["balanced"])] = 1.0
+    bias: Annotated[Biases, Caseless] = Field("none", description="In the model, or (adjusted_…) on the data.")
+    slices: Annotated[Literal["free", "weighted"], Caseless] = "free"
+
+
+class Dedicom(Model):
+    name = "dedicom"
+    citation = (
+        "Harshman, R. A. (1981). Alternating least squares estimation for the single domain DEDICOM model. "
+        "Technical memorandum, Bell Laboratories, Murray Hill, NJ."
+    )
+    Options = DedicomOptions
+    streams = False
+
+    options: DedicomOptions
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        self.form = Form(paired=True, sparse=self.options.bias == "none")
+
+    def check_array(self, array: LabelledArray) -> None:
+        self.require_ways(array, [2, 3], "Give one square table, or a stack of them with the slices' mode first.")
+        if self.options.slices == "weighted" and len(array.shape) == 2:
+            message = "options.slices is 'weighted', but the data are a single table. Remove it, or give a stack."
+            raise InputError(message, ("options", "slices"))
+
+    def target(self, bench: Workbench) -> Target:
+        ignore, weight = self.options.diagonal == "ignore", self.options.skew_weight
+        require_observed(bench.array, paired=True, diagonal=not ignore)
+        if isinstance(weight, str):
+            symmetric, skew = _squares(bench.array, 1, ignore).parts
+            if min(symmetric, skew) <= 1e-12 * max(symmetric, skew):
+                message = f"options.skew_weight is 'balanced', but the data have no {'skew' if skew < symmetric else 'symmetric'} part."
+                raise InputError(f"{message} Give a number instead.", ("options", "skew_weight"))
+            weight = (symmetric / skew) ** 0.5
+        return replace(super().target(bench), ignore_diagonal=ignore, skew_weight=weight)
+
+    def check(self, problem: Problem) -> None:
+        require_room(problem, problem.ways - 2, problem.rank, ("rank",))
+
+    def _variant(self, problem: Problem) -> solver.Variant:
+        bias = self.options.bias
+        columns = bias.endswith(("column", "both")) and not self._bias_can_move(problem)
+        return solver.Variant(bias.endswith(("row", "both")), columns, bias.startswith("adj"), self.options.slices == "weighted")
+
+    def _bias_can_move(self, problem: Problem) -> bool:
+        """Free loadings can absorb any factor that rows and columns share, so only their ratio is fitted."""
+        return self.options.bias == "both" and problem.room(problem.ways - 2) == problem.data.shape[-1]
+
+    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+        target, axis, variant = problem.target, problem.ways - 2, self._variant(problem)
+        squares = _squares(problem.data, target.skew_weight, target.ignore_diagonal)
+        slice_basis = problem.dimensions[0].basis(0) if axis else None
+        dedicom = solver.Dedicom(squares, problem.space(axis), variant, slice_basis)
+        parts, search = solver.fit_dedicom(dedicom, problem.settings, _as_parts(start, variant) if start else None)
+        loadings, cores, bias = parts.loadings, parts.cores, None
+        if variant.biased:
+            rows, columns = (np.exp(b) if b.size else np.ones(len(loadings)) for b in (parts.row_bias, parts.column_bias))
+            if self._bias_can_move(problem):
+                rows, columns, loadings = rows**0.5, rows**-0.5, loadings * rows[:, None] ** 0.5
+            bias = Bias(rows, columns, variant.on_data)
+        elif target.skew_weight == 0 and squares.observed is None:  # the loss then says nothing of the skew part
+            cores = (cores + cores.mT) / 2
+        blocks = (Block((axis,), problem.columns[0], turns=not variant.weighted_slices),)
+        sums = squares.total, squares.total, squares.total * search.best.loss
+        core = cores if axis else cores[0]
+        solution = Solution(core, {axis: loadings}, {axis: problem.components}, True, blocks, search, *sums, bias=bias)
+        if variant.weighted_slices:
+            solution = replace(solution, slice_weights=_standard_weights(parts.slice_weights, signs=slice_basis is None))
+        else:
+            solution = principal_core(solution)
+        return recounted(problem, solution) if variant.on_data else solution
+
+    def parameters(self, problem: Problem) -> int:
+        variant, levels = self._variant(problem), problem.freedom(problem.ways - 2)
+        rank, slices = min(problem.rank, levels), problem.freedom(0) if problem.ways == 3 else 1
+        relations = rank**2 if problem.target.skew_weight else rank * (rank + 1) // 2
+        count = levels * rank - rank**2 + slices * relations
+        if variant.weighted_slices:
+            count = min(count, levels * rank + relations + slices * rank - 2 * rank)
+        return count + (variant.row_bias + variant.column_bias) * (problem.data.shape[-1] - 1)
+
+    def describe(self, problem: Problem) -> str:
+        options = self.options
+        notes = ["ignoring the diagonal"] * (options.diagonal == "ignore")
+        notes += [f"weighting the skew-symmetric residuals by {problem.target.skew_weight:.3g}"] * (options.skew_weight != 1)
+        notes += ["with one R that each slice weights"] * (options.slices == "weighted")
+        sides = options.bias.removeprefix("adjusted_").replace("both", "row and column")
+        notes += [f"with {sides} biases on the {'data' if options.bias.startswith('adj') else 'model'}"] * (sides != "none")
+        model = f"DEDICOM, which approximates the relations by A R A′ with {problem.rank} latent types"
+        return ", ".join([model, *notes])
+
+    def why_fixed(self, problem: Problem) -> str:
+        return "with slices: weighted, each slice weighs these very axes. Use slices: free to rotate"
+
+    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        """The unweighted fit of the symmetric part and of the skew part."""
+        symmetric, whole = (
+            recounted(replace(problem, target=replace(problem.target, skew_weight=weight)), solution) for weight in (0, 1)
+        )
+        parts = {
+            "symmetric": (symmetric.ss_total, symmetric.ss_residual),
+            "skew": (max(whole.ss_total - symmetric.ss_total, 0), max(whole.ss_residual - symmetric.ss_residual, 0)),
+        }
+        figures: dict[str, Any] = {"skew_weight": problem.target.skew_weight}
+        for name, (total, residual) in parts.items():
+            figures |= {f"ss_total_{name}": total, f"ss_residual_{name}": residual}
+            figures[f"fit_percent_{name}"] = 100 * (1 - residual / total) if total > 1e-13 * whole.ss_total else None
+        return figures
+
+    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+        data, names, axis = problem.data, list(solution.names[problem.ways - 2]), problem.ways - 2
+        relations, labels, tables = solution.core, {data.modes[axis]: names}, {}
+        if solution.slice_weights is not None:
+            relations = solution.relations
+            tables["slice_weights"] = Table.of_matrix(data.modes[0], data.labels[0], names, solution.slice_weights)
+        elif axis:
+            labels = {data.modes[0]: [label for label in data.labels[0] for _ in names], data.modes[1]: names * data.shape[0]}
+        parts = {"": relations, "_symmetric": (relations + relations.mT) / 2, "_skew": (relations - relations.mT) / 2}
+        for suffix, part in parts.items():
+            tables[f"relations{suffix}"] = Table.labelled(labels, dict(zip(names, part.reshape(-1, len(names)).T)))
+        if solution.bias:
+            biases = {"row_bias": solution.bias.rows, "column_bias": solution.bias.columns}
+            tables["bias"] = Table.labelled({data.modes[axis]: data.labels[axis]}, biases)
+        return tables
+
+
+def _squares(array: LabelledArray, skew_weight: float, ignore_diagonal: bool) -> Squares:
+    cells = array.cells if isinstance(array.cells, Sparse) else array.values
+    return Squares.of(cells, skew_weight, ignore_diagonal=ignore_diagonal)
+
+
+def _standard_weights(weights: Array, *, signs: bool) -> Array:
+    """Columns with a root mean square of 1 that, like the rows if their `signs` are free, lean positive."""
+    weights = weights / lengths(weights) * len(weights) ** 0.5
+    if signs:
+        weights = weights * np.where(np.linalg.svd(weights, full_matrices=False).U[:, :1] < 0, -1, 1)
+    return np.asarray(weights * np.where(weights.sum(axis=0) < 0, -1, 1))
+
+
+def _as_parts(start: Solution, variant: solver.Variant) -> solver.Parts:
+    loadings, empty = start.loadings[start.ways - 2], np.empty(0)
+    rows, columns = (np.log(start.bias.rows), np.log(start.bias.columns)) if start.bias else (empty, empty)
+    if variant.row_bias and not variant.column_bias:  # undo the even split of `both`
+        loadings, rows = loadings * np.exp(columns)[:, None], rows - columns
+    biases = rows if variant.row_bias else empty, columns if variant.column_bias else empty
+    if start.slice_weights is None:
+        return solver.Parts(loadings, start.core, empty, *biases)
+    return solver.Parts(loadings, start.relations, start.slice_weights, *biases)

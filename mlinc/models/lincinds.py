@@ -1,0 +1,130 @@
+"""LINCINDS: each subject's scalar products as A diag(w) A′, with one stimulus space and weights w ≥ 0."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.tensor import Dense, Tensor
+from mlinc.data.array import Form, LabelledArray
+from mlinc.data.preprocess import Workbench
+from mlinc.data.proximities import KEY, check_symmetric, to_scalar_products
+from mlinc.errors import InputError, Notice
+from mlinc.job.section import Caseless, Section, refuse
+from mlinc.models.base import Model, outer_products, require_room
+from mlinc.models.candelinc import CARROLL
+from mlinc.models.counting import matrix_parameters
+from mlinc.models.misfit import recounted
+from mlinc.models.problem import Problem, Target
+from mlinc.models.solution import Solution
+from mlinc.solvers.gaps import Gaps
+from mlinc.solvers.indscal import Indscal, fit_indscal, internal_designs
+from mlinc.table import Table
+
+
+class LincindsOptions(Section):
+    input: Annotated[Literal["dissimilarities", "similarities", "scalar_products"], Caseless] = "dissimilarities"
+    normalize: bool = Field(True, description="Give each subject's scalar products a sum of squares of 1.")
+    approximate: bool = Field(False, description="Stop at the rapid approximation.")
+    internal_design: Annotated[Literal["stimuli", "both"], Caseless] = Field(
+        "stimuli", description="With approximate: `both` also takes a design for the subjects from the data."
+    )
+
+    @field_validator("internal_design")
+    @classmethod
+    def _needs_approximate(cls, value: str, info: Any) -> str:
+        if value == "both" and not info.data.get("approximate"):
+            raise refuse("applies to the rapid approximation only. Set options.approximate to true, or remove it.")
+        return value
+
+
+class Lincinds(Model):
+    name = "lincinds"
+    synonyms = ("indscal",)
+    citation = CARROLL
+    Options = LincindsOptions
+    takes_dimensions = True
+    form = Form(paired=True, symmetric=True)
+
+    options: LincindsOptions
+
+    def check_array(self, array: LabelledArray) -> None:
+        remedy = "Give [subject, stimulus, other]; for one matrix, use dcdd with options.input: dissimilarities."
+        self.require_ways(array, [3], remedy)
+
+    def target(self, bench: Workbench) -> Target:
+        pairs = as_scalar_products(bench, self.options.input)
+        if self.options.normalize:
+            bench.scale(0, ("options", "normalize"), "sees no difference between any stimuli. Remove that subject.", total=True)
+        return replace(super().target(bench), missing_pairs=pairs)
+
+    def check(self, problem: Problem) -> None:
+        for dimension in problem.dimensions:
+            require_room(problem, 1, dimension.rank, dimension.key, dimension)
+        if self.options.approximate and len(problem.dimensions) > 1:
+            message = "options.approximate takes one space for all dimensions from the data, so it cannot keep them apart."
+            raise InputError(f"{message} Use rank in place of dimensions, or the exact fit.", ("options", "approximate"))
+
+    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+        tensor, gaps = with_gaps(problem)
+        indscal = Indscal(tensor, problem.space(1), problem.space(0), gaps)
+        if self.options.approximate:
+            indscal = internal_designs(indscal, subjects_too=self.options.internal_design == "both")
+        fit = fit_indscal(indscal, problem.settings, start.loadings[1] if start else None)
+        loadings = [fit.weights, fit.stimuli]
+        solution = outer_products(problem, np.ones(problem.rank), loadings, fit.search, tensor.total, turns=False)
+        if gaps is None:
+            return solution
+        completed = None if problem.target.missing_pairs is None else tensor.project({}) + gaps.change(fit.fills[None])[0]
+        return recounted(problem, replace(solution, completed=completed))
+
+    def parameters(self, problem: Problem) -> int:
+        if all(problem.freedom(0, dimension) == 1 for dimension in problem.dimensions) and problem.space(0).shared:
+            return matrix_parameters(problem)  # with one pattern of weights, the axes turn freely
+        return sum(d.rank * (problem.freedom(0, d) + problem.freedom(1, d) - 1) for d in problem.dimensions)
+
+    def describe(self, problem: Problem) -> str:
+        source = "" if self.options.input == "scalar_products" else f", derived from the {self.options.input} by double centring"
+        scaled = " and scaled to a sum of squares of 1" if self.options.normalize else ""
+        rapid = " in the paper's rapid approximation" if self.options.approximate else ""
+        return (
+            f"LINCINDS{rapid}, which approximates each subject's scalar products{source}{scaled} by one "
+            f"{problem.rank}-dimensional stimulus space with non-negative subject weights"
+        )
+
+    def why_fixed(self, problem: Problem) -> str:
+        return "the subjects weigh these very axes, so rotating them would change the fit"
+
+    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+        if not any(axis == 0 for axis, _ in problem.constraints):
+            return []
+        message = (
+            f"The weights of {problem.data.modes[0]!r} are constrained. Carroll, Pruzansky and Kruskal advise against "
+            "this: a weight vector's length only reflects how well that subject is fitted, and a linear constraint "
+            "depends on those lengths, which can distort the stimulus space. Compare with the unconstrained fit."
+        )
+        return [Notice("subject_constraints", message)]
+
+    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+        weights = solution.loadings[0] * solution.core
+        return {"subject_weights": Table.of_matrix(problem.data.modes[0], problem.data.labels[0], solution.names[0], weights)}
+
+
+def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
+    """Check a symmetric input and convert it. Return the missing pairs of dissimilarities."""
+    check_symmetric(bench.array, kind.replace("_", " "))
+    return None if kind == "scalar_products" else to_scalar_products(bench, kind)
+
+
+def with_gaps(problem: Problem) -> tuple[Tensor, Gaps | None]:
+    """The symmetric array with no NaN, and the cells whose values are to be fitted."""
+    data, pairs = problem.data, problem.target.missing_pairs
+    if pairs is not None:
+        centring = np.eye(data.shape[-1]) - 1 / data.shape[-1]
+        return data.tensor, Gaps(data.shape, pairs, centring, centring, mirrored=True)
+    if not data.incomplete:
+        return data.tensor, None
+    cells = np.nonzero(np.triu(np.isnan(data.values)))
+    return Dense(np.nan_to_num(data.values)), Gaps(data.shape, cells, mirrored=True)

@@ -1,0 +1,73 @@
+"""Row and column metrics, which a square root turns into a plain loss (equation 3″ of the DCDD paper)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import column_basis
+from mlinc.algebra.tensor import Dense, Tensor
+from mlinc.data.preprocess import multiplied
+from mlinc.models.solution import in_metric
+from mlinc.solvers.spaces import Space
+
+
+def square_root(matrix: Array) -> Array:
+    """Of weights, or of a symmetric matrix with no negative eigenvalue."""
+    if matrix.ndim == 1:
+        return np.sqrt(matrix)
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0)) @ vectors.T)
+
+
+def whitened(tensor: Tensor, roots: dict[int, Array]) -> Tensor:
+    for axis, root in roots.items():
+        if root.ndim == 1:
+            tensor = multiplied(tensor, root[:, None] if axis == 0 else root[None])
+        else:
+            tensor = Dense(tensor.project({axis: root}))
+    return tensor
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """One mode's constraints before and after multiplication by the root of its metric."""
+
+    plain: Space
+    root: Array | None
+
+    @cached_property
+    def space(self) -> Space:
+        if self.root is None:
+            return self.plain
+        bases = {id(basis): None if basis is None else column_basis(self.forward(basis)) for basis in self.plain.bases}
+        space = replace(self.plain, bases=tuple(bases[id(basis)] for basis in self.plain.bases), ties=None)
+        if self.plain.ties is None or not len(self.plain.ties):
+            return replace(space, ties=self.plain.ties)
+        return space.tied(np.array([self._by_column(tie, transposed=True) for tie in self.plain.ties]))
+
+    def forward(self, loadings: Array) -> Array:
+        return in_metric(loadings, self.root)
+
+    def backward(self, loadings: Array) -> Array:
+        """A level without weight gets what its design gives it, or else 0."""
+        return loadings if self.root is None else self._by_column(loadings, transposed=False)
+
+    def _by_column(self, matrix: Array, *, transposed: bool) -> Array:
+        assert self.root is not None
+        columns = []
+        for column, basis in zip(matrix.T, self.plain.bases):
+            if basis is None:
+                columns.append(in_metric(column[:, None], self._inverse)[:, 0])
+            else:
+                inverse = np.linalg.pinv(self.forward(basis))
+                columns.append(inverse.T @ (basis.T @ column) if transposed else basis @ (inverse @ column))
+        return np.column_stack(columns)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        assert self.root is not None
+        if self.root.ndim == 1:
+            return 1 / np.where(self.root > 0, self.root, np.inf)
+        return np.linalg.pinv(self.root, 1e-7, hermitian=True)

@@ -1,0 +1,22 @@
+"""The models that a job can name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mlinc.errors import InputError, suggestion
+from mlinc.models.base import Model
+from mlinc.models.candelinc import Candelinc
+from mlinc.models.dcdd import Dcdd
+from mlinc.models.dedicom import Dedicom
+from mlinc.models.lincinds import Lincinds
+from mlinc.models.tuckals import Tuckals1, Tuckals2, Tuckals3
+
+MODELS: tuple[type[Model], ...] = (Candelinc, Lincinds, Tuckals3, Tuckals2, Tuckals1, Dedicom, Dcdd)
+
+BY_NAME = {name: model for model in MODELS for name in (model.name, *model.synonyms)}
+
+
+def model_named(name: str, options: Mapping[str, Any]) -> Model:
+    if name.lower() not in BY_NAME:
+        raise InputError(f"model is {name!r}, which is not a model. {suggestion(name, BY_NAME)}", ("model",))
+    return BY_NAME[name.lower()](options)

@@ -1,0 +1,144 @@
+"""TUCKALS3, TUCKALS2 and TUCKALS1: a core array, with orthonormal loadings for all modes, for two, or for one."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from mlinc.algebra.products import Array, project
+from mlinc.algebra.streamed import Streamed
+from mlinc.algebra.subspaces import SMALL
+from mlinc.data.array import LabelledArray
+from mlinc.data.preprocess import unstreamable
+from mlinc.errors import Key
+from mlinc.job.schema import MOST_MODES
+from mlinc.models.base import Model, observed_squares, require_product, require_room
+from mlinc.models.canonical import principal_core
+from mlinc.models.problem import Problem
+from mlinc.models.solution import Block, Solution
+from mlinc.solvers.tucker import fit_tucker
+from mlinc.table import Table
+
+LARGEST_AVERAGE = 10**6  # cells of the average matrix and of the joint plots, above which they are not written
+
+
+class Tuckals3(Model):
+    name = "tuckals3"
+    synonyms: Any = ("tucker3", "tucker")
+    citation = (
+        "Kroonenberg, P. M., & de Leeuw, J. (1980). Principal component analysis of three-mode data by means of "
+        "alternating least squares algorithms. Psychometrika, 45, 69–97."
+    )
+    reduced_modes: Any = None
+
+    def check_array(self, array: LabelledArray) -> None:
+        self.require_ways(array, range(3, MOST_MODES + 1), "Name three or more in data.modes; for a matrix, use candelinc.")
+
+    def check(self, problem: Problem) -> None:
+        keys: dict[int, Key] = {axis: ("rank", problem.data.modes[axis]) for axis in problem.ranks}
+        sizes = {axis: problem.ranks.get(axis, problem.room(axis)) for axis in problem.own_axes}
+        for axis, rank in problem.ranks.items():
+            require_room(problem, axis, rank, keys[axis])
+        for axis, rank in problem.ranks.items():
+            require_product(problem, rank, {n: size for n, size in sizes.items() if n != axis}, keys[axis])
+        cells = problem.data.cells
+        core = prod(problem.ranks.get(axis, size) for axis, size in enumerate(cells.shape))
+        if isinstance(cells, Streamed) and core > max(SMALL, cells.memory // 64):
+            raise unstreamable(("rank",), f"a core of {core:,} cells")
+
+    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+        spaces = {axis: problem.space(axis) for axis in sorted(problem.ranks)}
+        unreduced = {n: c.basis for n, c in problem.constraints if n not in spaces and c.basis is not None}
+        first = dict(start.loadings) if start else None
+        core, loadings, search = fit_tucker(problem.data.tensor, spaces, problem.settings, first, unreduced)
+        names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
+        blocks = tuple(Block((axis,), tuple(range(space.rank)), turns=True) for axis, space in spaces.items())
+        total, loadings = observed_squares(problem.data), {axis: loadings[axis] for axis in spaces}
+        return principal_core(Solution(core, loadings, names, False, blocks, search, total, total, total * search.best.loss))
+
+    def parameters(self, problem: Problem) -> int:
+        sizes = {axis: problem.freedom(axis) for axis in problem.own_axes}
+        ranks = {axis: min(problem.ranks.get(axis, size), size) for axis, size in sizes.items()}
+        return prod(ranks.values()) + sum(rank * (sizes[axis] - rank) for axis, rank in ranks.items())
+
+    def describe(self, problem: Problem) -> str:
+        ranks = ", ".join(f"{rank} for {problem.data.modes[axis]}" for axis, rank in sorted(problem.ranks.items()))
+        return f"{self.name.upper()}, which approximates the array by a core array and components ({ranks})"
+
+    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        if len(solution.loadings) < 2:
+            return {}
+        planes = frontal_planes(solution, *plane_axes(solution))
+        return {"diagonality_percent": diagonality(planes)} if planes.shape[1] == planes.shape[2] else {}
+
+    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+        if len(solution.loadings) < 2:
+            return {}
+        (first, second), data = plane_axes(solution), problem.data
+        planes, rows, columns = frontal_planes(solution, first, second), solution.loadings[first], solution.loadings[second]
+        tables = {}
+        if len(rows) * len(columns) <= LARGEST_AVERAGE:
+            means = {n: m.mean(axis=0)[:, None] for n, m in solution.loadings.items() if n not in (first, second)}
+            average = np.moveaxis(project(solution.core, means), (first, second), (-2, -1)).reshape(-1, *planes.shape[1:])
+            matrix = rows @ average.mean(axis=0) @ columns.T
+            tables["average"] = Table.of_matrix(data.modes[first], data.labels[first], data.labels[second], matrix)
+        if len(planes) * (len(rows) + len(columns)) <= LARGEST_AVERAGE:
+            tables["joint_plot"] = _joint_plot_table(problem, solution)
+        return tables
+
+
+class Tuckals2(Tuckals3):
+    name = "tuckals2"
+    synonyms = ("tucker2",)
+    reduced_modes = 2
+
+
+class Tuckals1(Tuckals3):
+    name = "tuckals1"
+    synonyms = ("tucker1",)
+    reduced_modes = 1
+
+    def check_array(self, array: LabelledArray) -> None:
+        """Any array will do."""
+
+
+def plane_axes(solution: Solution) -> tuple[int, int]:
+    """The modes whose components span the frontal planes: those rotated to that end, or the first two reduced."""
+    first, second, *_ = solution.planes or solution.loadings
+    return first, second
+
+
+def frontal_planes(solution: Solution, first: int, second: int) -> Array:
+    core = np.moveaxis(solution.core, (first, second), (-2, -1))
+    return core.reshape(-1, *core.shape[-2:])
+
+
+def plane_names(problem: Problem, solution: Solution) -> list[str]:
+    names = [""]
+    for axis in range(solution.ways):
+        if axis not in plane_axes(solution):
+            names = [f"{name}:{entry}" if name else entry for name in names for entry in solution.entries(axis, problem.data.labels)]
+    return names
+
+
+def diagonality(planes: Array) -> float:
+    """The share of the planes' sum of squares that lies on their diagonals."""
+    return float(100 * (np.diagonal(planes, axis1=1, axis2=2) ** 2).sum() / max((planes**2).sum(), 1e-300))
+
+
+def joint_plot(solution: Solution, plane: Array) -> tuple[Array, Array]:
+    """Coordinates of two modes' levels whose inner products are G Cₖ H′, with equal spread in both."""
+    rows, columns = (np.linalg.qr(solution.loadings[axis]) for axis in plane_axes(solution))
+    left, values, right = np.linalg.svd(rows.R @ plane @ columns.R.T, full_matrices=False)
+    points, balance = rows.Q @ left, (len(rows.Q) / len(columns.Q)) ** 0.25
+    roots = np.sqrt(values) * np.where((points**3).sum(axis=0) < 0, -1, 1)
+    return balance * points * roots, columns.Q @ right.T * roots / balance
+
+
+def _joint_plot_table(problem: Problem, solution: Solution) -> Table:
+    axes, data = plane_axes(solution), problem.data
+    points = np.vstack([side for plane in frontal_planes(solution, *axes) for side in joint_plot(solution, plane)])
+    levels = [(data.modes[axis], label) for axis in axes for label in data.labels[axis]]
+    plane, mode, label = zip(*((name, *level) for name in plane_names(problem, solution) for level in levels))
+    axes_columns = {f"axis{r + 1}": column for r, column in enumerate(points.T)}
+    return Table({"plane": plane, "mode": mode, "label": label, **axes_columns})
