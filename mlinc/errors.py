@@ -1,8 +1,10 @@
 """The faults and cautions that mlinc reports to its user."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 Key = tuple[str | int, ...]
 
@@ -47,8 +49,26 @@ class Notice:
         return self.message
 
 
+def explain(error: Exception) -> tuple[int, str]:
+    """The exit code and the message for any failure."""
+    if isinstance(error, MlincError):
+        return error.exit_code, str(error)
+    if isinstance(error, MemoryError):
+        return 1, "the machine ran out of memory. Lower solver.memory_limit, the rank or --jobs."
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        return 1, f"{place}{error.strerror or error}. Earlier results are untouched; mend that and run again."
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    where = f"{Path(frame.filename).name}, line {frame.lineno}"
+    return 1, f"mlinc has a bug ({type(error).__name__}: {error}; {where}). Please report it, with the job."
+
+
 def dotted(key: Key) -> str:
     return ".".join(map(str, key))
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def quoted(names: Iterable[object], most: int = 12) -> str:

@@ -135,7 +135,9 @@ class Dense(Tensor):
 def usable_total(squares: float) -> float:
     """Refuse a sum of squares that cannot be scaled to 1."""
     if squares == 0:
-        raise InputError("every cell that counts is 0, so there is nothing to fit. Check data and preprocess.", ("data",))
+        raise InputError(
+            "every cell that counts is 0, so there is nothing to fit. Check data and preprocess.", ("data",)
+        )
     if not 1e-200 < squares < 1e200:
         raise InputError("the numbers are too large or too small to be squared. Change their unit.", ("data",))
     return squares

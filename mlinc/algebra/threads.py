@@ -31,17 +31,22 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 @contextmanager
-def steady_threads(threads: int | None = None) -> Iterator[None]:
-    """Take over the threads that BLAS would have used, or else `threads` of them."""
+def steady_threads() -> Iterator[None]:
+    """Take over the threads that BLAS would have used."""
     if _threads.get():
         yield
         return
-    token = _threads.set(threads or max((library["num_threads"] for library in _blas().info()), default=1))
+    token = _threads.set(max((library["num_threads"] for library in _blas().info()), default=1))
     try:
         with _blas().limit(limits=1):
             yield
     finally:
         _threads.reset(token)
+
+
+def one_thread() -> None:
+    """For a worker, which shares the machine with others: one thread from now on."""
+    _blas().limit(limits=1)
 
 
 def in_threads(work: Callable[[T], U], items: Sequence[T], most: int = 64) -> Iterator[U]:

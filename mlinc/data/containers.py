@@ -32,7 +32,9 @@ def _npz(path: Path, name: str, variable: str | None, memory: int) -> Contents:
         for member in filter(lambda member: member.endswith(".npy"), archive.namelist()):
             with archive.open(member) as file:
                 old = np.lib.format.read_magic(file) == (1, 0)
-                shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+                shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+                    file
+                )
             if len(shape) > 1 and dtype.kind in "biufc":
                 shapes[member.removesuffix(".npy")] = shape
     chosen = choose_variable(list(shapes), variable, name)
@@ -86,14 +88,18 @@ def _r(path: Path, name: str, variable: str | None, memory: int) -> Contents:
         content = rdata.conversion.convert(parsed)
     chosen = None
     if isinstance(content, dict):
-        chosen = choose_variable([str(title) for title, item in content.items() if getattr(item, "ndim", 0) > 1], variable, name)
+        chosen = choose_variable(
+            [str(title) for title, item in content.items() if getattr(item, "ndim", 0) > 1], variable, name
+        )
         content = content[chosen]
     elif variable:
         raise InputError(f"data.variable does not apply to {name}, a single object. Remove it.", ("data", "variable"))
     if not hasattr(content, "dims"):
         return Contents(content, chosen)
     modes = [str(dim) for dim in content.dims]
-    labels = [[str(label) for label in content.coords[dim].values] if dim in content.coords else None for dim in content.dims]
+    labels = [
+        [str(label) for label in content.coords[dim].values] if dim in content.coords else None for dim in content.dims
+    ]
     named = all(mode and not mode.startswith("dim_") for mode in modes) and len(set(modes)) == len(modes)
     return Contents(content.values, chosen, modes if named else None, labels)
 

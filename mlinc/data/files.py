@@ -86,6 +86,7 @@ def _quick_text(content: bytes, sheet: Sheet, labels: Sequence[int], numbers: Se
     stream.seek(start)
     wide = len(numbers) > 50  # then naming each column's type and markers costs more than it saves
     types: dict[Any, Any] = {} if wide else dict.fromkeys(range(width), "category") | dict.fromkeys(numbers, float)
+    blanks: Any = sorted(markers) if wide else {column: sorted(markers) for column in numbers}
     try:
         frame = pd.read_csv(
             stream,
@@ -95,7 +96,7 @@ def _quick_text(content: bytes, sheet: Sheet, labels: Sequence[int], numbers: Se
             converters=dict.fromkeys(labels, str) if wide else None,
             decimal=numerals.decimal,
             keep_default_na=False,
-            na_values=sorted(markers) if wide else {column: sorted(markers) for column in numbers},
+            na_values=blanks,
             skipinitialspace=True,
             skip_blank_lines=False,
             nrows=content.count(b"\n", start, end) + 1,
@@ -135,7 +136,11 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, bool | np.bool_):
         return "TRUE" if cell else "FALSE"
     if isinstance(cell, int | float | np.number):
-        return "" if cell != cell else Native(repr(cell.item() if isinstance(cell, np.number) else cell).removesuffix(".0"))
+        return (
+            ""
+            if cell != cell
+            else Native(repr(cell.item() if isinstance(cell, np.number) else cell).removesuffix(".0"))
+        )
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")
     return "" if cell is None or str(cell) in ("<NA>", "NaT") else str(cell)
@@ -183,7 +188,9 @@ def _workbook(content: bytes, name: str, reading: Reading, key: Key, memory: int
                 raise InputError(message, place=name)
     grids, hidden = read_workbook(content, name, memory)
     tables = {
-        title: [(line, cells) for line, row in enumerate(grid, 1) if any(map(str.strip, cells := [*map(cell_text, row)]))]
+        title: [
+            (line, cells) for line, row in enumerate(grid, 1) if any(map(str.strip, cells := [*map(cell_text, row)]))
+        ]
         for title, grid in grids.items()
     }
     titles = _choose_sheets(tables, hidden, name, reading.sheet, (*key, "sheet"))

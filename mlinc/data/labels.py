@@ -49,8 +49,8 @@ def match(wanted: Sequence[str], offered: Sequence[str]) -> Array:
         return found
     taken = set(found.tolist())
     loose: dict[str, tuple[list[int], list[int]]] = {}
-    for index in np.flatnonzero(found < 0):
-        loose.setdefault(folded(wanted[index]), ([], []))[0].append(int(index))
+    for index in np.flatnonzero(found < 0).tolist():
+        loose.setdefault(folded(wanted[index]), ([], []))[0].append(index)
     for label, place in exact.items():
         if place not in taken and folded(label) in loose:
             loose[folded(label)][1].append(place)
@@ -65,7 +65,7 @@ def united(known: Sequence[str], more: Sequence[str]) -> tuple[list[str], Array]
     places = match(more, known)
     new = np.flatnonzero(places < 0)
     places[new] = len(known) + np.arange(len(new))
-    return [*known, *(more[index] for index in new)], places
+    return [*known, *(more[index] for index in new.tolist())], places
 
 
 def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:

@@ -105,10 +105,14 @@ def long(sheet: Sheet, modes: Sequence[str], data: Data, form: Form, memory: int
     sparse = sparse and stays_sparse(shape, memory)
     if not sparse:
         require_room(shape, memory, sheet.name, _too_many_labels(modes))
-    cells, numbers, _ = _merged(np.ravel_multi_index(codes, shape), table.numbers, table.lines, data, sheet, modes, labels)
+    cells, numbers, _ = _merged(
+        np.ravel_multi_index(codes, shape), table.numbers, table.lines, data, sheet, modes, labels
+    )
     origin = Origin(sheet.name, [table.lines[_first_places(column, size)] for column, size in zip(codes, shape)])
     if sparse:
-        return _labelled(Sparse(shape, np.unravel_index(cells, shape), numbers[:, 0]), modes, labels, origin, sheet, "long")
+        return _labelled(
+            Sparse(shape, np.unravel_index(cells, shape), numbers[:, 0]), modes, labels, origin, sheet, "long"
+        )
     values = _placed(cells, numbers, prod(shape), data).reshape(shape)
     return _labelled(Dense(values), modes, labels, origin, sheet, "long")
 
@@ -118,7 +122,10 @@ def stays_sparse(shape: Sequence[int], memory: int) -> bool:
 
 
 def _too_many_labels(modes: Sequence[str]) -> str:
-    return f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier, or raise solver.memory_limit."
+    return (
+        f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier, "
+        "or raise solver.memory_limit."
+    )
 
 
 def _first_places(codes: Array, levels: int) -> Array:
@@ -183,7 +190,9 @@ def unfolded(sheet: Sheet, shape: Sequence[int], modes: Sequence[str], memory: i
     if len(rows) == shape[0] + 1 and not any(map(is_number, rows[0][1])):
         rows, sheet.detected["title_rows"] = rows[1:], 1
     if len(rows) != shape[0]:
-        raise InputError(f"data.shape asks for {shape[0]} rows, but {sheet.name} has {len(rows)}. Correct it.", ("data", "shape"))
+        raise InputError(
+            f"data.shape asks for {shape[0]} rows, but {sheet.name} has {len(rows)}. Correct it.", ("data", "shape")
+        )
     for line, cells in rows:
         if len(cells) < width or any(map(str.strip, cells[width:])):
             raise sheet.error(line, f"this row has {len(cells)} cells, but data.shape asks for {width}. Correct one.")

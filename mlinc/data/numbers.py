@@ -11,7 +11,25 @@ import numpy as np
 from mlinc.algebra.products import Array
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing", "#n/a", "#na", "<na>", "\\n", ".", "-", "--", "?"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "missing",
+        "#n/a",
+        "#na",
+        "<na>",
+        "\\n",
+        ".",
+        "-",
+        "--",
+        "?",
+    ]
 )
 
 _PLAIN = re.compile(r"[0-9eE+\-. ]*")

@@ -55,7 +55,9 @@ class Workbench:
             return [np.full(shape, cells.size / shape[kept]) if power == 0 else s for power, s in zip(powers, sums)]
         if isinstance(cells, Streamed) and prod(shape) > max(SMALL, cells.memory // 64):
             raise InputError(f"{dotted(key)} needs more statistics than fit in memory. Raise solver.memory_limit.", key)
-        kernel = partial(_moments, axes, [power for power in powers if power or self.array.incomplete], self.array.incomplete)
+        kernel = partial(
+            _moments, axes, [power for power in powers if power or self.array.incomplete], self.array.incomplete
+        )
         sums = cells.fold(kernel, [None if cells.cut in axes else cells.cut] * len(kernel.args[1]))
         return sums if len(sums) == len(powers) else [np.full([1] * len(shape), cells.size / prod(shape)), *sums]
 
@@ -79,11 +81,15 @@ class Workbench:
         if self.fresh not in others:
             floor = sum((ROUNDING * mean.max(axis=others, keepdims=True) for mean in self.removed), np.zeros(1))
             if (flat := (size <= floor).ravel()).any():
-                fault = fault or f"is constant, and 0 when {dotted(key)} comes to divide by its size. Remove that level."
+                fault = (
+                    fault or f"is constant, and 0 when {dotted(key)} comes to divide by its size. Remove that level."
+                )
                 raise self.array.level_error(axis, int(flat.argmax()), fault, key)
             if not fault and (flat := (sums**2 >= count * squares * (1 - 1e-15)).ravel()).any():
-                label = self.array.labels[axis][flat.argmax()]
-                message = f"{self.array.modes[axis]} {label!r} is constant, so it is scaled to all 1. Consider removing it."
+                label = self.array.labels[axis][int(flat.argmax())]
+                message = (
+                    f"{self.array.modes[axis]} {label!r} is constant, so it is scaled to all 1. Consider removing it."
+                )
                 self.array = self.array.noting(Notice("constant", message))
         self.divide(size)
         self.centred.discard(axis)
@@ -119,7 +125,9 @@ class Workbench:
         rows, columns = (self.moments((1 - axis,), (1,), key)[0] for axis in (0, 1))
         for axis, sums in enumerate((rows, columns)):
             if self.fresh in (None, axis) and not sums.all():
-                raise self.array.level_error(axis, int(sums.argmin()), "has no counts, and so no profile. Remove it.", key)
+                raise self.array.level_error(
+                    axis, int(sums.argmin()), "has no counts, and so no profile. Remove it.", key
+                )
         margins = [rows, columns / columns.sum()]
         if self.array.incomplete and self.fresh is None:
             seen = ~np.isnan(self.array.values)

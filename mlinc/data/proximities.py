@@ -120,6 +120,6 @@ def _reversed(block: Array, where: Window) -> Array:
 
 
 def _halved_squares(levels: int, block: Array, where: Window) -> Array:
-    squares = -0.5 * block**2
+    squares: Array = -0.5 * block**2
     squares[..., _on_diagonal(block, where, levels)] = 0
     return squares

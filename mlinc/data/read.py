@@ -43,7 +43,9 @@ def finished(array: LabelledArray, form: Form) -> LabelledArray:
         array = layouts.paired(array, form)
     for mode, levels in list(zip(array.modes, array.labels))[: len(array.modes) - form.paired]:
         if len(levels) <= 20_000 and (twins := lookalikes(levels)):
-            message = f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels. If they are one, spell them alike."
+            message = (
+                f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels. If they are one, spell them alike."
+            )
             array = array.noting(Notice("labels", message))
         if levels[-1].lower() in _TOTALS:
             message = f"{mode} {levels[-1]!r} is fitted like any other level. If it sums up the rest, remove it."
@@ -69,7 +71,9 @@ def _read_slices(paths: Sequence[Path], data: Data, form: Form, memory: int) -> 
         raise InputError("data.path names two slices alike. Rename one of the files.", (*KEY, "path"))
     if any(isinstance(array.cells, Sparse) for array in arrays) and (stack := _stack_sparse(arrays)):
         first = arrays[0]
-        return replace(first, cells=stack, modes=tuple(modes), labels=(names, *first.labels), origin=Origin(data.path[0]))
+        return replace(
+            first, cells=stack, modes=tuple(modes), labels=(names, *first.labels), origin=Origin(data.path[0])
+        )
     for array in arrays:
         require_room((len(arrays), *array.shape), memory, array.origin.name)
     arrays = [array.holding(array.cells.dense()) if isinstance(array.cells, Sparse) else array for array in arrays]
@@ -105,7 +109,9 @@ def _read_file(
         return [(title, _read_sheet(sheet, data, modes, form, memory)) for title, sheet in zip(titles, sheets)]
     refuse_keys(data, KEY, ["sheet", "encoding", "separator", "decimal"], f"a {suffix} file")
     if hasattr(contents.values, "itertuples"):
-        return [(stem, _read_sheet(frame_sheet(contents.values, name, data, KEY, suffix[1:]), data, modes, form, memory))]
+        return [
+            (stem, _read_sheet(frame_sheet(contents.values, name, data, KEY, suffix[1:]), data, modes, form, memory))
+        ]
     refuse_keys(data, KEY, ["value", "duplicates", *([] if suffix == ".mtx" else ["absent"])], f"a {suffix} array")
     array = from_contents(contents, name, modes, form, memory, data)
     variable = {"variable": contents.variable} if contents.variable else {}
@@ -153,9 +159,13 @@ def from_contents(
 def _check_array(values: Any, name: str) -> None:
     if getattr(values, "dtype", np.dtype(object)).kind not in "biuf":
         kind = getattr(values, "dtype", type(values).__name__)
-        raise InputError(f"the data are of type {kind}, but must be an array of real numbers. Convert them.", place=name)
+        raise InputError(
+            f"the data are of type {kind}, but must be an array of real numbers. Convert them.", place=name
+        )
     if not 2 <= len(values.shape) <= MOST_MODES or 0 in values.shape:
-        message = f"the array has the shape {tuple(values.shape)}, but needs 2 to {MOST_MODES} modes, none of them empty."
+        message = (
+            f"the array has the shape {tuple(values.shape)}, but needs 2 to {MOST_MODES} modes, none of them empty."
+        )
         raise InputError(f"{message} Reshape it.", place=name)
 
 
@@ -191,5 +201,5 @@ def _cells(values: Any, name: str, form: Form, memory: int, markers: Sequence[st
     if isinstance(values, FileStore):
         values = values.whole()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     return Dense(Numerals(".", markers).blanked(values.astype(float)) if markers else values)

@@ -70,7 +70,7 @@ class Sheet:
             return header_follows or len(rows[0]) > 1 or not is_number(rows[1][-1]) or is_number(rows[1][0])
         if filled < width - 1 and not any(map(is_number, rows[0][1:])) and _extent(rows[0]) < width - 1:
             return header_follows or _extent(rows[0]) <= width / 2
-        return rows[0][0].startswith("#") and filled < width or (filled < width and header_follows and bool(rows[0][0]))
+        return filled < width and (rows[0][0].startswith("#") or (header_follows and bool(rows[0][0])))
 
     @property
     def header_line(self) -> int:
@@ -130,7 +130,7 @@ class Sheet:
 
     def numerals(self, columns: Sequence[int], rows: Sequence[Row]) -> Numerals:
         """The way numbers are written, judged from these cells unless the job says."""
-        decimal = self.reading.decimal
+        decimal: str | None = self.reading.decimal
         if decimal is None:
             cells = (cells[n] for _, cells in rows for n in columns if n < len(cells))
             decimal, doubt = detect_decimal(cells, self.detected.get("separator"))

@@ -94,7 +94,9 @@ def open_npy(path: Path, name: str) -> NpyStore:
         array = np.lib.format.open_memmap(path, "r")
     except (ValueError, EOFError, IsADirectoryError, OverflowError) as error:
         cause = "it holds Python objects, which are never unpickled" if "Python objects" in str(error) else error
-        raise InputError(f"this is no readable .npy array ({cause}). Save numbers with numpy.save.", place=name) from None
+        raise InputError(
+            f"this is no readable .npy array ({cause}). Save numbers with numpy.save.", place=name
+        ) from None
     cut = 0 if array.flags.c_contiguous else array.ndim - 1
     return NpyStore(path.absolute(), name, array.shape, array.dtype, cut, offset=array.offset)
 
@@ -111,7 +113,9 @@ def open_zarr(path: Path, name: str, variable: str | None) -> ZarrStore:
             title = choose_variable(list(arrays), variable, name)
             node, path = arrays[title], path / title
         elif variable:
-            raise InputError(f"data.variable does not apply to {name}, a single array. Remove it.", ("data", "variable"))
+            raise InputError(
+                f"data.variable does not apply to {name}, a single array. Remove it.", ("data", "variable")
+            )
     except (OSError, ValueError, TypeError, KeyError) as error:
         raise InputError(f"this is no readable Zarr array ({error}). Check the path.", place=name) from None
     return ZarrStore(path.absolute(), name, node.shape, node.dtype, chunk=node.chunks[0] if node.ndim else 1)

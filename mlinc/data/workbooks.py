@@ -38,7 +38,9 @@ def _grid(sheet: Any, part: bytes) -> Grid:
     """Calamine gives errors, and formulas that were never calculated, as empty cells, which would pass for missing."""
     grid: Grid = sheet.to_python(skip_empty_area=False)
     marked = [(column, row, html.unescape(text.decode())) for column, row, text in _ERROR_CELL.findall(part)]
-    marked += [(c, r, "=" + html.unescape(text.decode())) for c, r, text in _UNCALCULATED.findall(part) if b'""' not in text]
+    marked += [
+        (c, r, "=" + html.unescape(text.decode())) for c, r, text in _UNCALCULATED.findall(part) if b'""' not in text
+    ]
     for column, row, text in marked:
         if int(row) <= len(grid) and _column(column) < len(grid[0]):
             grid[int(row) - 1][_column(column)] = text

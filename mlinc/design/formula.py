@@ -75,7 +75,11 @@ class Formula:
         count = len(re.findall(r"_v[0-9]+_", bare))
         powers = [int(power[:9]) for power in re.findall(r"\) *\*\* *([0-9]+)", bare)]
         crossings = len(re.findall(r"(?<!\*)\*(?!\*)", bare))
-        if crossings > 10 or bare.count(":") > 200 or any(count ** min(p, 99) > 10**5 or p > MOST_POWER for p in powers):
+        if (
+            crossings > 10
+            or bare.count(":") > 200
+            or any(count ** min(p, 99) > 10**5 or p > MOST_POWER for p in powers)
+        ):
             raise self.refuse("expands to too many terms. List those that matter.")
         try:
             parsed = formulaic.Formula(source)
@@ -96,7 +100,9 @@ class Formula:
         if isinstance(node, ast.Call):
             name = self._plain(ast.unparse(node.func))
             if not isinstance(node.func, ast.Name) or name not in allowed:
-                raise self.refuse(f"calls {name!r}. A formula cannot run code; its functions are {quoted(allowed, 99)}.")
+                raise self.refuse(
+                    f"calls {name!r}. A formula cannot run code; its functions are {quoted(allowed, 99)}."
+                )
             if unknown := [keyword.arg for keyword in node.keywords if keyword.arg not in _KEYWORDS]:
                 raise self.refuse(f"gives {name} the unknown option {unknown[0]!r}. Remove it.")
             if len(node.args) != 1 and not (name in ("poly", "bs", "cr") and len(node.args) == 2):

@@ -67,7 +67,9 @@ class LevelTable:
 
     def _blank(self, row: int, column: int) -> InputError:
         name = self.sheet.header[column]
-        return self.sheet.error(self.rows[row][0], f"{name!r} is blank or missing for {self.labels[row]!r}. Fill it in.")
+        return self.sheet.error(
+            self.rows[row][0], f"{name!r} is blank or missing for {self.labels[row]!r}. Fill it in."
+        )
 
     def text(self, column: int) -> Array:
         name, cells = self.sheet.header[column], [clean(cells[column]) for _, cells in self.rows]
@@ -76,7 +78,9 @@ class LevelTable:
                 raise self._blank(row, column)
         if twins := lookalikes(cells):
             line = self.rows[cells.index(twins[1])][0]
-            message = f"{self.sheet.name}:{line}: {twins[0]!r} and {twins[1]!r} are taken as two categories of {name!r}."
+            message = (
+                f"{self.sheet.name}:{line}: {twins[0]!r} and {twins[1]!r} are taken as two categories of {name!r}."
+            )
             self.sheet.notices.append(Notice("labels", f"{message} If they are one, spell them alike."))
         if odd := next((cell for cell in cells if cell.lower() in ("na", "n/a", "#n/a", "nan", "null", "?")), None):
             message = f"{self.sheet.name}:{self.rows[cells.index(odd)][0]}: {odd!r} is taken as a category of {name!r}."

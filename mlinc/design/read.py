@@ -42,7 +42,9 @@ class Tables:
                 frame = pd.DataFrame(np.asarray(frame)).rename(columns=lambda column: f"x{column + 1}")
             if isinstance(frame.index, pd.RangeIndex):
                 if len(frame) != len(levels):
-                    raise InputError(f"{dotted(key)} has {len(frame)} rows for {len(levels)} levels. Give one each.", key)
+                    raise InputError(
+                        f"{dotted(key)} has {len(frame)} rows for {len(levels)} levels. Give one each.", key
+                    )
                 frame = frame.set_axis(list(levels))
             sheet = frame_sheet(frame.rename_axis("level"), dotted(key), file, key, "array")
         else:
@@ -55,10 +57,10 @@ class Tables:
 
     def matrix(self, file: schema.TableFile, key: Key, array: LabelledArray, axis: int) -> tuple[Array, list[str]]:
         given = self.given.get(file.path)
-        if isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "biuf":
-            if len(given) == array.shape[axis] and np.isfinite(given).all():  # else the table reader names the fault
-                return given.astype(float), [f"x{column + 1}" for column in range(given.shape[1])]
-        return self.levels(file, key, array, axis).matrix()
+        plain = isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "biuf"
+        if plain and len(matrix := np.asarray(given, float)) == array.shape[axis] and np.isfinite(matrix).all():
+            return matrix, [f"x{column + 1}" for column in range(matrix.shape[1])]
+        return self.levels(file, key, array, axis).matrix()  # which also names what is wrong with a given array
 
 
 def read_constraint(spec: schema.Constraint, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Constraint:
@@ -91,7 +93,9 @@ def _from_formula(spec: schema.Constraint, key: Key, array: LabelledArray, axis:
     design = formula.design(attributes, len(labels))
     if not np.isfinite(design.matrix).all():
         level, column = np.argwhere(~np.isfinite(design.matrix))[0]
-        raise formula.refuse(f"makes {design.columns[column]} no finite number for {labels[level]!r}. Check that value.")
+        raise formula.refuse(
+            f"makes {design.columns[column]} no finite number for {labels[level]!r}. Check that value."
+        )
     return design
 
 
@@ -109,7 +113,10 @@ def read_attributes(formula: Formula, table: LevelTable, mode: str, text: Sequen
 def label_numbers(labels: Sequence[str]) -> Array | None:
     """The labels as numbers, if they all are."""
     for decimal in ".,":
-        if np.isfinite(Numerals(decimal).one(labels[0])) and np.isfinite(numbers := Numerals(decimal).many(labels)).all():
+        if (
+            np.isfinite(Numerals(decimal).one(labels[0]))
+            and np.isfinite(numbers := Numerals(decimal).many(labels)).all()
+        ):
             return numbers
     return None
 
@@ -128,13 +135,25 @@ def read_metric(file: schema.TableFile, key: Key, array: LabelledArray, axis: in
     labels = array.labels[axis]
     if values.shape[1] == 1:
         if values.min() < 0 or not values.any():
-            raise InputError(f"{dotted(key)} gives {labels[values.argmin()]!r} the weight {values.min():g}. Use weights above 0.", key)
+            raise InputError(
+                f"{dotted(key)} gives {labels[int(values.argmin())]!r} the weight {values.min():g}. "
+                "Use weights above 0.",
+                key,
+            )
         return values[:, 0]
     order = np.arange(len(names)) if file.path in tables.given and names[0] == "x1" else match(labels, names)
     if order.min() < 0 or len(order) != len(labels):
-        raise InputError(f"{dotted(key)} must have one column of weights, or one column for each level. Correct it.", key)
+        raise InputError(
+            f"{dotted(key)} must have one column of weights, or one column for each level. Correct it.", key
+        )
     matrix = values[:, order]
     spectrum = np.linalg.eigvalsh(matrix)
-    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max() or spectrum[0] < -1e-10 * spectrum[-1] or not matrix.any():
-        raise InputError(f"{dotted(key)} is not symmetric with no negative eigenvalue, as a metric must be. Correct it.", key)
-    return np.asarray(matrix + matrix.T) / 2
+    if (
+        np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max()
+        or spectrum[0] < -1e-10 * spectrum[-1]
+        or not matrix.any()
+    ):
+        raise InputError(
+            f"{dotted(key)} is not symmetric with no negative eigenvalue, as a metric must be. Correct it.", key
+        )
+    return np.asarray((matrix + matrix.T) / 2)

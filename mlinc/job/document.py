@@ -68,7 +68,7 @@ def _limit_depth(text: str, name: str) -> None:
     for event in yaml.parse(text, yaml.BaseLoader):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > MOST_DEPTH:
-            place = f"{name}:{event.start_mark.line + 1}"
+            place = f"{name}:{event.start_mark.line + 1 if event.start_mark else 1}"
             raise InputError(f"the job is nested more than {MOST_DEPTH} deep. Flatten it.", place=place)
 
 

@@ -22,11 +22,11 @@ class Reading(Section):
 
     short: ClassVar[str | None] = "path"
 
-    sheet: Name | None = Field(None, description="The sheet of a workbook; `all` stacks every sheet.")
-    encoding: Name | None = Field(None, description="Such as utf-8, cp1252 or shift_jis.")
-    separator: Name | None = Field(None, description="One character, `tab` or `whitespace`.")
+    sheet: Name | None = Field(default=None, description="The sheet of a workbook; `all` stacks every sheet.")
+    encoding: Name | None = Field(default=None, description="Such as utf-8, cp1252 or shift_jis.")
+    separator: Name | None = Field(default=None, description="One character, `tab` or `whitespace`.")
     decimal: Literal[".", ","] | None = None
-    missing: Markers = Field([], description="More markers of a missing cell, such as -999.")
+    missing: Markers = Field(default=[], description="More markers of a missing cell, such as -999.")
 
     @field_validator("encoding")
     @classmethod
@@ -53,9 +53,9 @@ class TableFile(Reading):
 class Data(Reading):
     path: Names = Field(description="A file, or a list or glob of files with one slice each.")
     modes: Annotated[Names, Field(min_length=2, max_length=MOST_MODES)] | None = None
-    value: Name | None = Field(None, description="The column that holds the numbers of a long table.")
+    value: Name | None = Field(default=None, description="The column that holds the numbers of a long table.")
     shape: Annotated[list[Count], Field(min_length=2, max_length=MOST_MODES)] | None = None
-    variable: Name | None = Field(None, description="Picks one of the arrays in a file.")
+    variable: Name | None = Field(default=None, description="Picks one of the arrays in a file.")
     duplicates: Annotated[Literal["error", "mean", "sum"], Caseless] = "error"
     absent: Annotated[Literal["missing", "zero"], Caseless] = "missing"
 
@@ -81,9 +81,9 @@ class Profiles(Section):
 class Step(Section):
     """One step of preprocessing."""
 
-    center: Names | None = Field(None, description="Subtract the mean across the levels of these modes.")
-    scale: Names | None = Field(None, description="Give each level of these modes a root mean square of 1.")
-    proportions: Names | None = Field(None, description="Divide by the sum across the levels of these modes.")
+    center: Names | None = Field(default=None, description="Subtract the mean across the levels of these modes.")
+    scale: Names | None = Field(default=None, description="Give each level of these modes a root mean square of 1.")
+    proportions: Names | None = Field(default=None, description="Divide by the sum across the levels of these modes.")
     sqrt: bool | None = None
     log1p: bool | None = None
     add: Number | None = None
@@ -119,8 +119,10 @@ Steps = list[Annotated[Step, shorthand(_step, Step | Literal["sqrt", "log1p", "s
 
 
 class Constraint(Section):
-    design: TableFile | None = Field(None, description="The loadings are X T, with X this file's numeric columns.")
-    attributes: TableFile | None = Field(None, description="The variables of the formula, one row per level.")
+    design: TableFile | None = Field(
+        default=None, description="The loadings are X T, with X this file's numeric columns."
+    )
+    attributes: TableFile | None = Field(default=None, description="The variables of the formula, one row per level.")
     formula: Annotated[Name, Field(max_length=2000)] | None = None
     orthogonal_to: TableFile | None = None
     nonnegative: bool = False
@@ -177,7 +179,7 @@ Ranks = OneRank | list[OneRank] | dict[str, OneRank]
 
 class Dimension(Section):
     rank: Annotated[int | Literal["full"], shorthand(_dimension_rank, int | Literal["full"])] = 1
-    constraints: dict[str, Constraint] = {}
+    constraints: dict[str, Constraint] = Field(default_factory=dict)
 
 
 class Across(Section):
@@ -197,11 +199,15 @@ class Rotate(Section):
     synonyms: ClassVar[dict[str, str]] = {"mode": "modes"}
 
     method: Annotated[Literal["varimax", "oblimin", "promax", "target", "simplicity", "diagonal"], Caseless]
-    modes: Names | None = Field(None, description="The modes whose loadings are rotated.")
-    target: TableFile | None = Field(None, description="Loadings to rotate toward; a blank cell is left free.")
-    oblique: bool = Field(False, description="Allow any non-singular transformation (target, diagonal).")
-    normalize: bool = Field(False, description="Weigh the rows equally (Kaiser) in varimax, oblimin and promax.")
-    weight: Annotated[Number, Field(ge=0)] | None = Field(None, description="Of loadings against core (simplicity).")
+    modes: Names | None = Field(default=None, description="The modes whose loadings are rotated.")
+    target: TableFile | None = Field(default=None, description="Loadings to rotate toward; a blank cell is left free.")
+    oblique: bool = Field(default=False, description="Allow any non-singular transformation (target, diagonal).")
+    normalize: bool = Field(
+        default=False, description="Weigh the rows equally (Kaiser) in varimax, oblimin and promax."
+    )
+    weight: Annotated[Number, Field(ge=0)] | None = Field(
+        default=None, description="Of loadings against core (simplicity)."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -227,7 +233,9 @@ class Rotate(Section):
 class Bootstrap(Section):
     short: ClassVar[str | None] = "samples"
 
-    mode: Name | None = Field(None, description="The mode whose levels are resampled; without it, residuals are.")
+    mode: Name | None = Field(
+        default=None, description="The mode whose levels are resampled; without it, residuals are."
+    )
     samples: Annotated[int, Field(ge=2, le=10**6)] = 1000
 
 
@@ -245,7 +253,9 @@ class CrossValidate(Section):
 
 
 class Analysis(Section):
-    compare: bool | None = Field(None, description="Also fit without the constraints; the default if there are any.")
+    compare: bool | None = Field(
+        default=None, description="Also fit without the constraints; the default if there are any."
+    )
     permutations: Annotated[int, Field(ge=0, le=10**6)] = 0
     bootstrap: Bootstrap | None = None
     split_half: SplitHalf | None = None
@@ -261,11 +271,13 @@ def _bytes(value: Any) -> int:
 
 
 class Solver(Section):
-    starts: Annotated[Count, Field(le=10**4)] = Field(20, description="The rational start and the random ones.")
+    starts: Annotated[Count, Field(le=10**4)] = Field(default=20, description="The rational start and the random ones.")
     seed: Annotated[int, Field(ge=0)] = 0
-    tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(1e-10, description="Relative fall in the loss per step.")
+    tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(
+        default=1e-10, description="Relative fall in the loss per step."
+    )
     max_iterations: Count = 5000
-    memory_limit: Annotated[int, shorthand(_bytes, str | int)] | None = Field(None, description="Such as 4GB.")
+    memory_limit: Annotated[int, shorthand(_bytes, str | int)] | None = Field(default=None, description="Such as 4GB.")
 
 
 class Output(Section):
@@ -293,14 +305,18 @@ class Recipe(Section):
     synonyms: ClassVar[dict[str, str]] = {"ranks": "rank"}
 
     model: Annotated[Name, Caseless]
-    preprocess: Annotated[Steps, shorthand(_steps, Steps)] = []
-    rank: Annotated[Ranks, shorthand(_ranks, Ranks)] | None = Field(None, description="A number, or a sweep: 1..5.")
+    preprocess: Annotated[Steps, shorthand(_steps, Steps)] = Field(default_factory=list)
+    rank: Annotated[Ranks, shorthand(_ranks, Ranks)] | None = Field(
+        default=None, description="A number, or a sweep: 1..5."
+    )
     dimensions: dict[Name, Annotated[Dimension, shorthand(_or_empty, Dimension | None)]] | None = None
-    constraints: dict[str, Constraint] = {}
+    constraints: dict[str, Constraint] = Field(default_factory=dict)
     across: Across | None = None
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default_factory=dict)
     rotate: Rotate | None = None
-    align_to: Name | None = Field(None, description="A result folder whose order, signs and rotation to follow.")
+    align_to: Name | None = Field(
+        default=None, description="A result folder whose order, signs and rotation to follow."
+    )
     analysis: Analysis = Field(default_factory=Analysis)
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)

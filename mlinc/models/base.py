@@ -64,7 +64,15 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self, problem: Problem) -> str:
-        """The model and its loss in words, for a methods paragraph."""
+        """What is approximated by what, to follow the word "approximating" in a methods paragraph."""
+
+    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+        """The freedom that the model leaves: by default, only the order within each dimension."""
+        return tuple(Block(tuple(problem.own_axes), columns, turns=False) for columns in problem.columns)
+
+    def nonnegative(self, problem: Problem, axis: int) -> list[int]:
+        """The components whose loadings on this mode cannot be negative."""
+        return sorted(problem.space(axis).nonnegative)
 
     def why_fixed(self, problem: Problem) -> str:
         """Why rotation is not free, where it is not."""
@@ -102,14 +110,13 @@ def require_product(problem: Problem, rank: int, sizes: Mapping[int, int], key: 
 
 
 def outer_products(
-    problem: Problem, weights: Array, loadings: Sequence[Array], search: Search, unit: float, *, turns: bool
+    problem: Problem, weights: Array, loadings: Sequence[Array], search: Search, unit: float
 ) -> Solution:
     """A solution with a superdiagonal core."""
-    axes = tuple(range(len(loadings)))
-    blocks = tuple(Block(axes, columns, turns) for columns in problem.columns)
-    names = dict.fromkeys(axes, problem.components)
-    residual = unit * search.best.loss
-    return Solution(weights, dict(enumerate(loadings)), names, problem.paired, blocks, search, unit, unit, residual)
+    names = dict.fromkeys(range(len(loadings)), problem.components)
+    return Solution(
+        weights, dict(enumerate(loadings)), names, problem.paired, search, unit, unit, unit * search.best.loss
+    )
 
 
 def observed_squares(array: LabelledArray) -> float:

@@ -5,12 +5,12 @@ from math import prod
 import numpy as np
 
 from mlinc.data.array import LabelledArray
-from mlinc.errors import InputError, Notice, dotted
+from mlinc.errors import InputError, Notice, counted, dotted
 from mlinc.models.base import Model, observed_squares, outer_products, require_product, require_room, weighted_factors
 from mlinc.models.canonical import principal_terms
 from mlinc.models.counting import matrix_parameters
 from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.models.solution import Block, Solution
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.dcdd import fit_dcdd
 
@@ -45,7 +45,9 @@ class Candelinc(Model):
                     message = f"{dotted(key)} concerns all components of the mode at once, so they must share it."
                     raise InputError(f"{message} Put the mode's constraint at the top level only.", key)
                 if constraint.nonnegative and constraint.linear:
-                    message = f"{dotted(key)} with nonnegative gives each level one component, which no design can follow."
+                    message = (
+                        f"{dotted(key)} with nonnegative gives each level one component, which no design can follow."
+                    )
                     raise InputError(f"{message} Drop one of the three.", key)
                 require_room(problem, axis, problem.rank, problem.dimensions[0].key)
 
@@ -55,10 +57,9 @@ class Candelinc(Model):
         if _is_bilinear(problem):
             fit = fit_dcdd(tensor, spaces, problem.columns, problem.settings, first)
             weights, factors = principal_terms(fit.factors, [space.bases for space in spaces], problem.columns)
-            free = not any(space.orthogonal for space in spaces)
-            return outer_products(problem, weights, factors, fit.search, observed_squares(problem.data), turns=free)
+            return outer_products(problem, weights, factors, fit.search, observed_squares(problem.data))
         factors, search = fit_cp(tensor, spaces, problem.settings, first)
-        return outer_products(problem, np.ones(problem.rank), factors, search, observed_squares(problem.data), turns=False)
+        return outer_products(problem, np.ones(problem.rank), factors, search, observed_squares(problem.data))
 
     def parameters(self, problem: Problem) -> int:
         spaces = [problem.space(axis) for axis in problem.own_axes]
@@ -68,29 +69,36 @@ class Candelinc(Model):
         count = sum(dimension.rank * (sum(row) - problem.ways + 1) for dimension, row in zip(problem.dimensions, sizes))
         for axis, space in enumerate(spaces):
             if space.orthogonal:
-                count -= (problem.rank - 1) * sizes[0][axis] if space.nonnegative else problem.rank * (problem.rank - 1) // 2
+                count -= (
+                    (problem.rank - 1) * sizes[0][axis] if space.nonnegative else problem.rank * (problem.rank - 1) // 2
+                )
         return min(count, sum(map(prod, sizes)))
 
     def describe(self, problem: Problem) -> str:
-        return f"CANDELINC, which approximates the array by a sum of {problem.rank} outer products of loading vectors"
+        return f"the array by a sum of {counted(problem.rank, 'outer product')} of loading vectors"
+
+    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+        turns = problem.ways == 2 and not any(c.orthogonal or c.nonnegative for _, c in problem.constraints)
+        return tuple(Block(tuple(problem.own_axes), columns, turns) for columns in problem.columns)
 
     def why_fixed(self, problem: Problem) -> str:
         if problem.ways > 2:
-            return "with three or more modes, rotating the components would change the fit. Tucker models can be rotated"
+            return (
+                "with three or more modes, rotating the components would change the fit. Tucker models can be rotated"
+            )
         return "a rotation would break its constraints"
 
     def review(self, problem: Problem, solution: Solution) -> list[Notice]:
         ranks = [min(problem.rank, problem.freedom(axis)) for axis in problem.own_axes]
         plain = not any(constraint.orthogonal or constraint.nonnegative for _, constraint in problem.constraints)
-        if problem.ways > 2 and problem.rank > 1 and plain and len(problem.dimensions) == 1:
-            if sum(ranks) < 2 * problem.rank + problem.ways - 1:
-                mode = problem.data.modes[int(np.argmin(ranks))]
-                message = (
-                    f"Mode {mode!r} has room for only {min(ranks)} direction(s), too few for Kruskal's condition. "
-                    "Other loadings may fit equally well: compare seeds, or lower the rank."
-                )
-                return [Notice("not_unique", message)]
-        return []
+        short = sum(ranks) < 2 * problem.rank + problem.ways - 1
+        if not (short and plain and problem.ways > 2 and problem.rank > 1 and len(problem.dimensions) == 1):
+            return []
+        message = (
+            f"Mode {problem.data.modes[int(np.argmin(ranks))]!r} has room for only {counted(min(ranks), 'direction')}, "
+            "too few for Kruskal's condition. Other loadings may fit equally well: compare seeds, or lower the rank."
+        )
+        return [Notice("not_unique", message)]
 
 
 def _is_bilinear(problem: Problem) -> bool:

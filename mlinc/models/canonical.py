@@ -5,7 +5,7 @@ first. A column's sum of cubes is positive, so its large loadings are. None of t
 of the modes or the levels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +40,7 @@ def normalised(problem: Problem, solution: Solution) -> Solution:
 
 
 def ordered(problem: Problem, solution: Solution) -> Solution:
-    for block in solution.blocks:
+    for block in problem.model.blocks(problem):
         sizes, columns = solution.sizes(block.axes[0], problem.metrics), np.array(block.columns)
         order = np.arange(len(sizes))
         order[columns] = columns[np.argsort(-sizes[columns], kind="stable")]
@@ -48,12 +48,18 @@ def ordered(problem: Problem, solution: Solution) -> Solution:
     return solution
 
 
-def signed(problem: Problem, solution: Solution) -> Solution:
-    """Where a superdiagonal core would turn negative, the mode whose sign is least clear gives way."""
+def signed(problem: Problem, solution: Solution, agreement: Mapping[int, Array] | None = None) -> Solution:
+    """Make each column lean positive, or its `agreement` with another solution if that is given.
+
+    Where a superdiagonal core would turn negative, the mode whose sign is least clear gives way.
+    """
     leans = {}
     for axis, matrix in solution.loadings.items():
         lean = leaning(matrix, problem.data.labels[axis])
+        if agreement is not None:
+            lean = agreement.get(axis, UNDECIDED * lean)
         signs = np.where(lean < 0, -1.0, 1.0)
+        signs[problem.model.nonnegative(problem, axis)] = 1
         for tied in solution.tied if axis == solution.carrier else ():
             signs[list(tied)] = signs[tied[0]]
         solution, leans[axis] = solution.rescaled(axis, signs), np.abs(lean).round(4)
@@ -61,7 +67,9 @@ def signed(problem: Problem, solution: Solution) -> Solution:
         free = [
             axis
             for axis in solution.loadings
-            if len(solution.sharing(axis)) == 1 and axis != solution.carrier and r not in problem.space(axis).nonnegative
+            if len(solution.sharing(axis)) == 1
+            and axis != solution.carrier
+            and r not in problem.model.nonnegative(problem, axis)
         ]
         if free:
             axis = min(free, key=lambda axis: (leans[axis][r], problem.data.modes[axis]))
@@ -75,7 +83,7 @@ def leaning(matrix: Array, labels: Sequence[str]) -> Array:
     cubes = unit * unit * unit
     lean = cubes.sum(axis=0) / np.abs(cubes).sum(axis=0).clip(1e-300)
     for r in np.flatnonzero((np.abs(lean) < UNDECIDED) & unit.any(axis=0)):
-        first = min(np.flatnonzero(np.abs(unit[:, r]) > 1e-3), key=lambda level: labels[level])
+        first = min(np.flatnonzero(np.abs(unit[:, r]) > 1e-3).tolist(), key=lambda level: labels[level])
         lean[r] = UNDECIDED * np.sign(unit[first, r])
     return np.asarray(lean)
 

@@ -14,7 +14,7 @@ from mlinc.algebra.tensor import Dense, Tensor, usable_total
 from mlinc.data.array import Form, LabelledArray, first_cell
 from mlinc.data.preprocess import Workbench, unstreamable
 from mlinc.data.proximities import KEY, check_symmetric
-from mlinc.errors import InputError, Notice, quoted
+from mlinc.errors import InputError, Notice, counted, quoted
 from mlinc.job.schema import TableFile
 from mlinc.job.section import Caseless, Section
 from mlinc.models.base import Model, observed_squares, outer_products, require_room, weighted_factors
@@ -88,13 +88,17 @@ class Dcdd(Model):
                 raise unstreamable(key, "a full metric")
             for basis in (dimension.basis(axis) for dimension in problem.dimensions):
                 if basis is not None and np.linalg.svdvals(in_metric(basis, metric))[-1] < 1e-13 * np.abs(metric).max():
-                    raise InputError(f"the metric of {key[-1]!r} gives part of its design no weight. Drop that part.", key)
+                    raise InputError(
+                        f"the metric of {key[-1]!r} gives part of its design no weight. Drop that part.", key
+                    )
         if problem.across:
             space = problem.space(problem.across.axis)
             left = space.project(np.random.default_rng(0).standard_normal((space.levels, space.rank)))
             if (lost := np.abs(left).max(axis=0) < 1e-9).any():
                 name = problem.components[lost.argmax()]
-                raise InputError(f"across leaves the dimension {name!r} no coordinates but 0. Drop an equation.", ("across",))
+                raise InputError(
+                    f"across leaves the dimension {name!r} no coordinates but 0. Drop an equation.", ("across",)
+                )
 
     def solve(self, problem: Problem, start: Solution | None) -> Solution:
         roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
@@ -105,11 +109,10 @@ class Dcdd(Model):
             solution = _symmetric(problem, sides[0], start)
         else:
             solution = _rectangular(problem, sides, start)
-        if not problem.across:
-            return solution
-        tied = _tied_sets(problem)
-        blocks = [Block(solution.blocks[0].axes, term, turns=len(term) > 1) for term in _terms(problem)]
-        return replace(solution, blocks=tuple(blocks), tied=tied, carrier=problem.across.axis)
+        return replace(solution, tied=_tied_sets(problem), carrier=problem.across.axis) if problem.across else solution
+
+    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+        return tuple(Block(tuple(problem.own_axes), term, turns=True) for term in _terms(problem))
 
     def parameters(self, problem: Problem) -> int:
         if self.has_cells:
@@ -119,7 +122,7 @@ class Dcdd(Model):
         return sum(d.rank * problem.freedom(0, d) - d.rank * (d.rank - 1) // 2 for d in problem.dimensions) - ties
 
     def describe(self, problem: Problem) -> str:
-        name = "DCDD" if len(problem.dimensions) > 1 else "constrained principal component analysis (the one-set case of DCDD)"
+        sets = "with separate constraints" if len(problem.dimensions) > 1 else "(constrained principal components)"
         what = {
             "table": "the table",
             "counts": "the table's departure from independence, in the metrics of correspondence analysis,",
@@ -127,10 +130,12 @@ class Dcdd(Model):
             "scalar_products": "the scalar products",
         }.get(self.options.input, f"the scalar products that double centring derives from the {self.options.input}")
         weighted = " in the given metrics" if self.options.metrics else ""
-        return f"{name}, which approximates {what}{weighted} in {problem.rank} dimension(s)"
+        return f"{what}{weighted} by {counted(problem.rank, 'dimension')} {sets}"
 
     def why_fixed(self, problem: Problem) -> str:
-        return "each dimension is held by its own constraints. Only a dimension of rank 2 or more, with no tie, can turn"
+        return (
+            "each dimension is held by its own constraints. Only a dimension of rank 2 or more, with no tie, can turn"
+        )
 
     def review(self, problem: Problem, solution: Solution) -> list[Notice]:
         notices = []
@@ -144,10 +149,12 @@ class Dcdd(Model):
                 notices.append(Notice("not_unique", message))
         for axis in problem.own_axes:
             for one, other in combinations(problem.dimensions, 2):
-                if HIGH_CORRELATION < (correlation := _correlation(problem, axis, one.basis(axis), other.basis(axis))):
+                if (correlation := _correlation(problem, axis, one.basis(axis), other.basis(axis))) > HIGH_CORRELATION:
                     message = (
-                        f"The constraints of {one.name!r} and {other.name!r} on {problem.data.modes[axis]!r} are highly "
-                        f"correlated ({correlation:.3f}), which can make these dimensions unstable. Separate their designs."
+                        f"The constraints of {one.name!r} and {other.name!r} on "
+                        f"{problem.data.modes[axis]!r} are highly "
+                        f"correlated ({correlation:.3f}), which can make these dimensions unstable. "
+                        "Separate their designs."
                     )
                     notices.append(Notice("correlated_constraints", message))
         return notices
@@ -163,7 +170,9 @@ def _check_covariances(array: LabelledArray) -> None:
     if not array.in_memory:
         raise unstreamable(KEY)
     if array.incomplete:
-        raise array.cell_error(first_cell(np.isnan(array.values)), "is missing, which a covariance cannot be. Fill it in.")
+        raise array.cell_error(
+            first_cell(np.isnan(array.values)), "is missing, which a covariance cannot be. Fill it in."
+        )
     check_symmetric(array, "covariances")
     spectrum = np.linalg.eigvalsh(array.values)
     if spectrum[0] < -1e-6 * spectrum[-1]:
@@ -191,7 +200,7 @@ def _assembled(problem: Problem, sides: list[Whitening], factors: list[Array], s
     untied = [term for term in _terms(problem) if len(term) > 1 or not problem.across]
     weights, factors = principal_terms(factors, [side.space.bases for side in sides], untied)
     loadings = [side.backward(factor) for side, factor in zip(sides, factors)]
-    return outer_products(problem, weights, loadings, search, unit, turns=True)
+    return outer_products(problem, weights, loadings, search, unit)
 
 
 def _rectangular(problem: Problem, sides: list[Whitening], start: Solution | None) -> Solution:
@@ -200,7 +209,7 @@ def _rectangular(problem: Problem, sides: list[Whitening], start: Solution | Non
     full = any(root.ndim == 2 for root in roots.values())
     if data.incomplete and full:
         frames = [None if side.root is None else side.forward(np.eye(side.plain.levels)) for side in sides]
-        gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)), *frames)
+        gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)), frames[0], frames[1])
     elif data.incomplete and problem.across:
         gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)))
     tensor = whitened(Dense(np.nan_to_num(data.values)) if gaps else data.tensor, roots)
@@ -256,9 +265,8 @@ def _of_covariances(problem: Problem, side: Whitening) -> Solution:
     scores = both.loadings[0] * both.core
     residual = root - side.forward(fitted(both).T).T
     core = np.diag(scores.T @ scores) if len(problem.dimensions) == 1 and not problem.across else scores.T @ scores
-    blocks = tuple(replace(block, axes=(0,)) for block in both.blocks)
     loadings, names = {0: both.loadings[1]}, {0: both.names[1]}
-    return replace(both, core=core, loadings=loadings, names=names, paired=True, blocks=blocks, residual_roots=(root, residual))
+    return replace(both, core=core, loadings=loadings, names=names, paired=True, residual_roots=(root, residual))
 
 
 def _uniqueness(problem: Problem, solution: Solution) -> list[dict[str, Any]]:
@@ -281,5 +289,7 @@ def _correlation(problem: Problem, axis: int, one: Array | None, other: Array | 
     if one is None or other is None or one is other:
         return 0.0
     ones = np.ones((len(one), 1))
-    spans = [basis @ complement(column_basis(basis.T @ ones)) if contains(basis, ones) else basis for basis in (one, other)]
+    spans = [
+        basis @ complement(column_basis(basis.T @ ones)) if contains(basis, ones) else basis for basis in (one, other)
+    ]
     return float(np.linalg.svdvals(spans[0].T @ spans[1]).max(initial=0))

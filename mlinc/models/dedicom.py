@@ -12,7 +12,7 @@ from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.subspaces import lengths
 from mlinc.data.array import Form, LabelledArray
 from mlinc.data.preprocess import Workbench
-from mlinc.errors import InputError
+from mlinc.errors import InputError, counted
 from mlinc.job.section import Caseless, Section, refuse, shorthand
 from mlinc.models.base import Model, require_room
 from mlinc.models.canonical import principal_core
@@ -72,7 +72,10 @@ class Dedicom(Model):
         if isinstance(weight, str):
             symmetric, skew = _squares(bench.array, 1, ignore).parts
             if min(symmetric, skew) <= 1e-12 * max(symmetric, skew):
-                message = f"options.skew_weight is 'balanced', but the data have no {'skew' if skew < symmetric else 'symmetric'} part."
+                message = (
+                    "options.skew_weight is 'balanced', "
+                    f"but the data have no {'skew' if skew < symmetric else 'symmetric'} part."
+                )
                 raise InputError(f"{message} Give a number instead.", ("options", "skew_weight"))
             weight = (symmetric / skew) ** 0.5
         return replace(super().target(bench), ignore_diagonal=ignore, skew_weight=weight)
@@ -83,7 +86,9 @@ class Dedicom(Model):
     def _variant(self, problem: Problem) -> solver.Variant:
         bias = self.options.bias
         columns = bias.endswith(("column", "both")) and not self._bias_can_move(problem)
-        return solver.Variant(bias.endswith(("row", "both")), columns, bias.startswith("adj"), self.options.slices == "weighted")
+        return solver.Variant(
+            bias.endswith(("row", "both")), columns, bias.startswith("adj"), self.options.slices == "weighted"
+        )
 
     def _bias_can_move(self, problem: Problem) -> bool:
         """Free loadings can absorb any factor that rows and columns share, so only their ratio is fitted."""
@@ -97,18 +102,21 @@ class Dedicom(Model):
         parts, search = solver.fit_dedicom(dedicom, problem.settings, _as_parts(start, variant) if start else None)
         loadings, cores, bias = parts.loadings, parts.cores, None
         if variant.biased:
-            rows, columns = (np.exp(b) if b.size else np.ones(len(loadings)) for b in (parts.row_bias, parts.column_bias))
+            rows, columns = (
+                np.exp(b) if b.size else np.ones(len(loadings)) for b in (parts.row_bias, parts.column_bias)
+            )
             if self._bias_can_move(problem):
                 rows, columns, loadings = rows**0.5, rows**-0.5, loadings * rows[:, None] ** 0.5
             bias = Bias(rows, columns, variant.on_data)
         elif target.skew_weight == 0 and squares.observed is None:  # the loss then says nothing of the skew part
             cores = (cores + cores.mT) / 2
-        blocks = (Block((axis,), problem.columns[0], turns=not variant.weighted_slices),)
         sums = squares.total, squares.total, squares.total * search.best.loss
         core = cores if axis else cores[0]
-        solution = Solution(core, {axis: loadings}, {axis: problem.components}, True, blocks, search, *sums, bias=bias)
+        solution = Solution(core, {axis: loadings}, {axis: problem.components}, True, search, *sums, bias=bias)
         if variant.weighted_slices:
-            solution = replace(solution, slice_weights=_standard_weights(parts.slice_weights, signs=slice_basis is None))
+            solution = replace(
+                solution, slice_weights=_standard_weights(parts.slice_weights, signs=slice_basis is None)
+            )
         else:
             solution = principal_core(solution)
         return recounted(problem, solution) if variant.on_data else solution
@@ -125,12 +133,19 @@ class Dedicom(Model):
     def describe(self, problem: Problem) -> str:
         options = self.options
         notes = ["ignoring the diagonal"] * (options.diagonal == "ignore")
-        notes += [f"weighting the skew-symmetric residuals by {problem.target.skew_weight:.3g}"] * (options.skew_weight != 1)
+        notes += [f"weighting the skew-symmetric residuals by {problem.target.skew_weight:.3g}"] * (
+            options.skew_weight != 1
+        )
         notes += ["with one R that each slice weights"] * (options.slices == "weighted")
         sides = options.bias.removeprefix("adjusted_").replace("both", "row and column")
-        notes += [f"with {sides} biases on the {'data' if options.bias.startswith('adj') else 'model'}"] * (sides != "none")
-        model = f"DEDICOM, which approximates the relations by A R A′ with {problem.rank} latent types"
+        notes += [f"with {sides} biases on the {'data' if options.bias.startswith('adj') else 'model'}"] * (
+            sides != "none"
+        )
+        model = f"the relations by A R A′ with {counted(problem.rank, 'latent type')}"
         return ", ".join([model, *notes])
+
+    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+        return (Block((problem.ways - 2,), problem.columns[0], turns=self.options.slices == "free"),)
 
     def why_fixed(self, problem: Problem) -> str:
         return "with slices: weighted, each slice weighs these very axes. Use slices: free to rotate"
@@ -138,7 +153,8 @@ class Dedicom(Model):
     def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
         """The unweighted fit of the symmetric part and of the skew part."""
         symmetric, whole = (
-            recounted(replace(problem, target=replace(problem.target, skew_weight=weight)), solution) for weight in (0, 1)
+            recounted(replace(problem, target=replace(problem.target, skew_weight=weight)), solution)
+            for weight in (0, 1)
         )
         parts = {
             "symmetric": (symmetric.ss_total, symmetric.ss_residual),
@@ -157,7 +173,10 @@ class Dedicom(Model):
             relations = solution.relations
             tables["slice_weights"] = Table.of_matrix(data.modes[0], data.labels[0], names, solution.slice_weights)
         elif axis:
-            labels = {data.modes[0]: [label for label in data.labels[0] for _ in names], data.modes[1]: names * data.shape[0]}
+            labels = {
+                data.modes[0]: [label for label in data.labels[0] for _ in names],
+                data.modes[1]: names * data.shape[0],
+            }
         parts = {"": relations, "_symmetric": (relations + relations.mT) / 2, "_skew": (relations - relations.mT) / 2}
         for suffix, part in parts.items():
             tables[f"relations{suffix}"] = Table.labelled(labels, dict(zip(names, part.reshape(-1, len(names)).T)))

@@ -75,7 +75,9 @@ def check(problem: Problem) -> None:
             if problem.freedom(axis, dimension) == 0:
                 key = dimension.constraints[axis].key if axis in dimension.constraints else ("preprocess",)
                 mode = problem.data.modes[axis]
-                raise InputError(f"mode {mode!r} is centred, but allows only a constant. Add a term to its design.", key)
+                raise InputError(
+                    f"mode {mode!r} is centred, but allows only a constant. Add a term to its design.", key
+                )
     problem.model.check(problem)
 
 
@@ -86,7 +88,7 @@ def fit(problem: Problem, start: Solution | None = None) -> Solution:
         if simpler.ss_residual <= EXACT * simpler.ss_total:
             loadings = {axis: np.pad(matrix, ((0, 0), (0, 1))) for axis, matrix in simpler.loadings.items()}
             core = np.append(simpler.core, 0.0)
-            solution = replace(simpler, core=core, loadings=loadings, names=solution.names, blocks=solution.blocks)
+            solution = replace(simpler, core=core, loadings=loadings, names=solution.names)
     return canonical(problem, replace(solution, search=solution.search.without_points()))
 
 

@@ -10,7 +10,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data.array import Form, LabelledArray
 from mlinc.data.preprocess import Workbench
-from mlinc.data.proximities import KEY, check_symmetric, to_scalar_products
+from mlinc.data.proximities import check_symmetric, to_scalar_products
 from mlinc.errors import InputError, Notice
 from mlinc.job.section import Caseless, Section, refuse
 from mlinc.models.base import Model, outer_products, require_room
@@ -57,15 +57,21 @@ class Lincinds(Model):
     def target(self, bench: Workbench) -> Target:
         pairs = as_scalar_products(bench, self.options.input)
         if self.options.normalize:
-            bench.scale(0, ("options", "normalize"), "sees no difference between any stimuli. Remove that subject.", total=True)
+            bench.scale(
+                0, ("options", "normalize"), "sees no difference between any stimuli. Remove that subject.", total=True
+            )
         return replace(super().target(bench), missing_pairs=pairs)
 
     def check(self, problem: Problem) -> None:
         for dimension in problem.dimensions:
             require_room(problem, 1, dimension.rank, dimension.key, dimension)
         if self.options.approximate and len(problem.dimensions) > 1:
-            message = "options.approximate takes one space for all dimensions from the data, so it cannot keep them apart."
-            raise InputError(f"{message} Use rank in place of dimensions, or the exact fit.", ("options", "approximate"))
+            message = (
+                "options.approximate takes one space for all dimensions from the data, so it cannot keep them apart."
+            )
+            raise InputError(
+                f"{message} Use rank in place of dimensions, or the exact fit.", ("options", "approximate")
+            )
 
     def solve(self, problem: Problem, start: Solution | None) -> Solution:
         tensor, gaps = with_gaps(problem)
@@ -74,10 +80,12 @@ class Lincinds(Model):
             indscal = internal_designs(indscal, subjects_too=self.options.internal_design == "both")
         fit = fit_indscal(indscal, problem.settings, start.loadings[1] if start else None)
         loadings = [fit.weights, fit.stimuli]
-        solution = outer_products(problem, np.ones(problem.rank), loadings, fit.search, tensor.total, turns=False)
+        solution = outer_products(problem, np.ones(problem.rank), loadings, fit.search, tensor.total)
         if gaps is None:
             return solution
-        completed = None if problem.target.missing_pairs is None else tensor.project({}) + gaps.change(fit.fills[None])[0]
+        completed = (
+            None if problem.target.missing_pairs is None else tensor.project({}) + gaps.change(fit.fills[None])[0]
+        )
         return recounted(problem, replace(solution, completed=completed))
 
     def parameters(self, problem: Problem) -> int:
@@ -86,13 +94,16 @@ class Lincinds(Model):
         return sum(d.rank * (problem.freedom(0, d) + problem.freedom(1, d) - 1) for d in problem.dimensions)
 
     def describe(self, problem: Problem) -> str:
-        source = "" if self.options.input == "scalar_products" else f", derived from the {self.options.input} by double centring"
-        scaled = " and scaled to a sum of squares of 1" if self.options.normalize else ""
-        rapid = " in the paper's rapid approximation" if self.options.approximate else ""
+        source = "" if self.options.input == "scalar_products" else " (the doubly centred, squared dissimilarities)"
+        scaled = ", scaled to a sum of squares of 1," if self.options.normalize else ""
+        rapid = ", in the rapid approximation" if self.options.approximate else ""
         return (
-            f"LINCINDS{rapid}, which approximates each subject's scalar products{source}{scaled} by one "
-            f"{problem.rank}-dimensional stimulus space with non-negative subject weights"
+            f"each subject's scalar products{source}{scaled} by one "
+            f"{problem.rank}-dimensional stimulus space with non-negative subject weights{rapid}"
         )
+
+    def nonnegative(self, problem: Problem, axis: int) -> list[int]:
+        return list(range(problem.rank)) if axis == 0 else []
 
     def why_fixed(self, problem: Problem) -> str:
         return "the subjects weigh these very axes, so rotating them would change the fit"
@@ -109,7 +120,11 @@ class Lincinds(Model):
 
     def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
         weights = solution.loadings[0] * solution.core
-        return {"subject_weights": Table.of_matrix(problem.data.modes[0], problem.data.labels[0], solution.names[0], weights)}
+        return {
+            "subject_weights": Table.of_matrix(
+                problem.data.modes[0], problem.data.labels[0], solution.names[0], weights
+            )
+        }
 
 
 def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:

@@ -107,7 +107,9 @@ def _level_sums(loss: Loss, solution: Solution, block: Array, where: Window) -> 
     if np.isnan(np.vdot(residual, residual)):
         seen, data, residual = ~np.isnan(data), np.nan_to_num(data), np.nan_to_num(residual)
     totals, losses = _margins(data, loss.weigh(data, where)), _margins(residual, loss.weigh(residual, where))
-    counts = [np.full(size, block.size / size) for size in block.shape] if seen is None else _margins(seen * 1.0, seen * 1.0)
+    counts = (
+        [np.full(size, block.size / size) for size in block.shape] if seen is None else _margins(seen * 1.0, seen * 1.0)
+    )
     return [np.array(rows) for rows in zip(totals, losses, counts)]
 
 
@@ -115,7 +117,10 @@ def _margins(cells: Array, weighed: Array) -> list[Array]:
     """Sums of the cell-wise product for each level of each mode, without forming that product."""
     rows, last = np.vecdot(cells, weighed), cells.shape[-1]
     others = [tuple(other for other in range(rows.ndim) if other != axis) for axis in range(rows.ndim)]
-    return [*(rows.sum(axis=axes) for axes in others), np.einsum("ij,ij->j", cells.reshape(-1, last), weighed.reshape(-1, last))]
+    return [
+        *(rows.sum(axis=axes) for axes in others),
+        np.einsum("ij,ij->j", cells.reshape(-1, last), weighed.reshape(-1, last)),
+    ]
 
 
 def _sparse_sums(cells: Sparse, loss: Loss, solution: Solution) -> dict[int, Array]:

@@ -1,8 +1,9 @@
 """What is to be fitted: a prepared array, and the ranks and constraints of a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -68,7 +69,7 @@ class Problem:
     ranks: Mapping[int, int] = field(default_factory=dict)  # for a model with a rank per mode
     given_metrics: Mapping[int, Array] = field(default_factory=dict)
     across: Across | None = None
-    settings: Settings = Settings()
+    settings: Settings = field(default_factory=Settings)
 
     @property
     def data(self) -> LabelledArray:
@@ -108,7 +109,7 @@ class Problem:
     def columns(self) -> list[tuple[int, ...]]:
         """The components of each dimension."""
         ends = np.cumsum([0, *(dimension.rank for dimension in self.dimensions)])
-        return [tuple(range(start, end)) for start, end in zip(ends, ends[1:])]
+        return [tuple(range(start, end)) for start, end in pairwise(ends)]
 
     @property
     def constraints(self) -> list[tuple[int, Constraint]]:
@@ -175,5 +176,7 @@ class Problem:
         axis = self.data.axis(mode, key)
         if axis not in self.own_axes:
             first = self.data.modes[axis - 1]
-            raise InputError(f"{dotted(key)} names {mode!r}, which shares the loadings of {first!r}. Name {first!r}.", key)
+            raise InputError(
+                f"{dotted(key)} names {mode!r}, which shares the loadings of {first!r}. Name {first!r}.", key
+            )
         return axis

@@ -43,7 +43,6 @@ class Solution:
     loadings: Mapping[int, Array]
     names: Mapping[int, Sequence[str]]
     paired: bool
-    blocks: tuple[Block, ...]
     search: Search
     unit: float  # the sum of squares of which the search's losses are shares
     ss_total: float
@@ -53,7 +52,6 @@ class Solution:
     completed: Array | None = None  # the data with fitted values in their gaps
     residual_roots: tuple[Array, Array] | None = None  # for covariances: the stand-in for the data, and its residual
     planes: tuple[int, ...] = ()  # the two axes whose planes of the core were rotated toward diagonal
-    oblique: frozenset[int] = frozenset()  # axes whose loadings a rotation has left correlated
     tied: tuple[tuple[int, ...], ...] = ()  # sets of components that `across` lets change sign only together
     carrier: int | None = None  # the axis whose loadings carry the scale, so that its ties hold as written
 
@@ -145,6 +143,14 @@ class Solution:
             return self.slice_weights, list(self.names[1])
         entries = [self.entries(other, labels) for other in range(self.ways) if other != axis]
         return unfold(self.core, axis), [":".join(cell) for cell in product(*entries)]
+
+    def with_scores(self, axis: int, scores: Array) -> "Solution":
+        """The inverse of `scores`."""
+        if axis in self.loadings:
+            return self.with_loadings(axis, scores)
+        if self.slice_weights is not None:
+            return replace(self, core=self.relations * scores[:, :, None] * scores[:, None], slice_weights=scores)
+        return replace(self, core=np.moveaxis(scores.reshape(np.moveaxis(self.core, axis, 0).shape), 0, axis))
 
     def entries(self, axis: int, labels: Sequence[Sequence[str]]) -> Sequence[str]:
         """The names along one axis of the core."""

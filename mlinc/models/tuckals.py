@@ -1,7 +1,7 @@
 """TUCKALS3, TUCKALS2 and TUCKALS1: a core array, with orthonormal loadings for all modes, for two, or for one."""
 
 from math import prod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,15 +24,17 @@ LARGEST_AVERAGE = 10**6  # cells of the average matrix and of the joint plots, a
 
 class Tuckals3(Model):
     name = "tuckals3"
-    synonyms: Any = ("tucker3", "tucker")
+    synonyms: ClassVar[tuple[str, ...]] = ("tucker3", "tucker")
     citation = (
         "Kroonenberg, P. M., & de Leeuw, J. (1980). Principal component analysis of three-mode data by means of "
         "alternating least squares algorithms. Psychometrika, 45, 69–97."
     )
-    reduced_modes: Any = None
+    reduced_modes: ClassVar[int | None] = None
 
     def check_array(self, array: LabelledArray) -> None:
-        self.require_ways(array, range(3, MOST_MODES + 1), "Name three or more in data.modes; for a matrix, use candelinc.")
+        self.require_ways(
+            array, range(3, MOST_MODES + 1), "Name three or more in data.modes; for a matrix, use candelinc."
+        )
 
     def check(self, problem: Problem) -> None:
         keys: dict[int, Key] = {axis: ("rank", problem.data.modes[axis]) for axis in problem.ranks}
@@ -52,9 +54,14 @@ class Tuckals3(Model):
         first = dict(start.loadings) if start else None
         core, loadings, search = fit_tucker(problem.data.tensor, spaces, problem.settings, first, unreduced)
         names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
-        blocks = tuple(Block((axis,), tuple(range(space.rank)), turns=True) for axis, space in spaces.items())
         total, loadings = observed_squares(problem.data), {axis: loadings[axis] for axis in spaces}
-        return principal_core(Solution(core, loadings, names, False, blocks, search, total, total, total * search.best.loss))
+        return principal_core(Solution(core, loadings, names, False, search, total, total, total * search.best.loss))
+
+    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+        return tuple(Block((axis,), tuple(range(rank)), turns=True) for axis, rank in sorted(problem.ranks.items()))
+
+    def why_fixed(self, problem: Problem) -> str:
+        return "a single component cannot turn"
 
     def parameters(self, problem: Problem) -> int:
         sizes = {axis: problem.freedom(axis) for axis in problem.own_axes}
@@ -63,7 +70,7 @@ class Tuckals3(Model):
 
     def describe(self, problem: Problem) -> str:
         ranks = ", ".join(f"{rank} for {problem.data.modes[axis]}" for axis, rank in sorted(problem.ranks.items()))
-        return f"{self.name.upper()}, which approximates the array by a core array and components ({ranks})"
+        return f"the array by a core array and components ({ranks})"
 
     def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
         if len(solution.loadings) < 2:
@@ -75,11 +82,17 @@ class Tuckals3(Model):
         if len(solution.loadings) < 2:
             return {}
         (first, second), data = plane_axes(solution), problem.data
-        planes, rows, columns = frontal_planes(solution, first, second), solution.loadings[first], solution.loadings[second]
+        planes, rows, columns = (
+            frontal_planes(solution, first, second),
+            solution.loadings[first],
+            solution.loadings[second],
+        )
         tables = {}
         if len(rows) * len(columns) <= LARGEST_AVERAGE:
             means = {n: m.mean(axis=0)[:, None] for n, m in solution.loadings.items() if n not in (first, second)}
-            average = np.moveaxis(project(solution.core, means), (first, second), (-2, -1)).reshape(-1, *planes.shape[1:])
+            average = np.moveaxis(project(solution.core, means), (first, second), (-2, -1)).reshape(
+                -1, *planes.shape[1:]
+            )
             matrix = rows @ average.mean(axis=0) @ columns.T
             tables["average"] = Table.of_matrix(data.modes[first], data.labels[first], data.labels[second], matrix)
         if len(planes) * (len(rows) + len(columns)) <= LARGEST_AVERAGE:
@@ -117,7 +130,11 @@ def plane_names(problem: Problem, solution: Solution) -> list[str]:
     names = [""]
     for axis in range(solution.ways):
         if axis not in plane_axes(solution):
-            names = [f"{name}:{entry}" if name else entry for name in names for entry in solution.entries(axis, problem.data.labels)]
+            names = [
+                f"{name}:{entry}" if name else entry
+                for name in names
+                for entry in solution.entries(axis, problem.data.labels)
+            ]
     return names
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import combinations
 
 import numpy as np
 
@@ -130,7 +131,7 @@ class GaussNewton:
         ridge = self.damping[:, None, None] * (diagonal + 1e-6 * diagonal.max(axis=2, keepdims=True)) + 1e-100
         inverse = np.linalg.inv(others + ridge[..., None] * np.eye(rank))
         coupling = np.zeros((starts, ways, ways, rank, rank))
-        for n, m in zip(*np.triu_indices(ways, 1)):
+        for n, m in combinations(range(ways), 2):
             coupling[:, n, m] = coupling[:, m, n] = hadamard(grams, n, m)
 
         pattern = np.einsum("snad,sncb->snabcd", inverse, np.stack(grams, axis=1))

@@ -55,9 +55,7 @@ def fit_dcdd(
     return replace(fit, factors=expanded(bases, restore(fit.factors)))
 
 
-def _shortened(
-    tensor: Tensor, spaces: list[Space]
-) -> tuple[Tensor, list[Space], Callable[[list[Array]], list[Array]]]:
+def _shortened(tensor: Tensor, spaces: list[Space]) -> tuple[Tensor, list[Space], Callable[[list[Array]], list[Array]]]:
     """The shortcut of section 2.3: replace a long mode by the triangular-sized factor R of Z = F R.
 
     What lies in the span of that mode's designs is kept beside R, so constrained dimensions may be present.

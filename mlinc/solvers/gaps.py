@@ -6,6 +6,7 @@ metric), so that a missing cell cannot simply be given a weight of 0.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Gaps:
     def count(self) -> int:
         return len(self.cells[0])
 
+    @property
+    def _index(self) -> tuple[Any, ...]:
+        return (slice(None), *self.cells)
+
     @cached_property
     def curvature(self) -> Array:
         """About the second derivative of the loss in each cell."""
@@ -41,7 +46,7 @@ class Gaps:
     def change(self, values: Array) -> Array:
         """Starts × cells to starts × array."""
         array = np.zeros((len(values), *self.shape))
-        array[:, *self.cells] = values
+        array[self._index] = values
         if self.mirrored:
             array = array + array.mT
         if self.left is not None:
@@ -54,4 +59,4 @@ class Gaps:
             residual = self.left.T @ residual
         if self.right is not None:
             residual = residual @ self.right
-        return np.asarray((4 if self.mirrored else 2) * residual[:, *self.cells])
+        return np.asarray((4 if self.mirrored else 2) * residual[self._index])

@@ -163,7 +163,9 @@ def internal_designs(problem: Indscal, *, subjects_too: bool) -> Indscal:
     outer = problem.subjects.envelope
     small = Dense(problem.tensor.project({1: basis, 2: basis} | ({} if outer is None else {0: outer})))
     design = leading(small, 0, min(rank, small.shape[0]))
-    return replace(problem, subjects=Space(problem.subjects.levels, (design if outer is None else outer @ design,) * rank))
+    return replace(
+        problem, subjects=Space(problem.subjects.levels, (design if outer is None else outer @ design,) * rank)
+    )
 
 
 def fit_indscal(whole: Indscal, settings: Settings, start: Array | None = None) -> IndscalFit:

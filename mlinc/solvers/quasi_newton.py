@@ -48,7 +48,7 @@ class QuasiNewton:
         slope = np.vecdot(move, self.gradient)
         loss, gradient = self.objective.evaluate(self.point + move)
         better = (loss <= self.loss + 1e-4 * np.minimum(slope, 0)) & np.isfinite(gradient).all(axis=1)
-        gain = np.where(better, np.maximum(self.loss - loss, -slope / 2), np.abs(slope))
+        gain: Array = np.where(better, np.maximum(self.loss - loss, -slope / 2), np.abs(slope))
         shorter = np.nan_to_num(slope / (2 * (slope + self.loss - loss))).clip(0.1, 0.5)
         self.length = np.where(better, 1.0, self.length * shorter)
         if not better.any():

@@ -156,4 +156,4 @@ class Squares:
 
 def _row_and_column_sums(matrix: Any, skew_weight: float) -> Array:
     cells = (1 + skew_weight**2) / 2 * matrix.multiply(matrix) + (1 - skew_weight**2) / 2 * matrix.multiply(matrix.T)
-    return np.asarray(cells.sum(axis=0) + cells.sum(axis=1)) / 2
+    return np.asarray((cells.sum(axis=0) + cells.sum(axis=1)) / 2)

@@ -119,7 +119,7 @@ def nonnegative_rows(gram: Array, right: Array) -> Array:
     rows = np.linalg.solve(gram, right.mT).mT
     start, row = np.nonzero((rows < 0).any(axis=2))
     passive = rows[start, row] > 0
-    for attempt in range(10 + 2**min(rank, 10)):
+    for attempt in range(10 + 2 ** min(rank, 10)):
         if not len(start):
             break
         systems, targets = gram[start], right[start, row]

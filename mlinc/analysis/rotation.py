@@ -1,0 +1,89 @@
+"""Rotation, wherever a model leaves it free. The fitted array never changes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import lengths
+from mlinc.analysis import simplicity
+from mlinc.errors import InputError
+from mlinc.job.schema import Rotate
+from mlinc.models.canonical import canonical, normalised, signed
+from mlinc.models.problem import Problem
+from mlinc.models.solution import Block, Solution
+from mlinc.models.tuckals import frontal_planes
+
+WORST_CONDITION = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Rotation:
+    spec: Rotate
+    axes: tuple[int, ...]
+    target: Array | None = None
+
+
+def turning_blocks(problem: Problem) -> list[Block]:
+    return [block for block in problem.model.blocks(problem) if block.turns and len(block.columns) > 1]
+
+
+def configuration(solution: Solution, axis: int) -> Array:
+    """The matrix that may be turned: the loadings, but in a symmetric model the coordinates X of X X′."""
+    if solution.diagonal and solution.paired and solution.ways == 2:
+        return np.asarray(solution.loadings[axis] * np.sqrt(solution.core.clip(0)))
+    return solution.loadings[axis]
+
+
+def turned(solution: Solution, axis: int, turn: Array) -> Solution:
+    """Turn one mode's configuration. The other side of a matrix model takes the inverse, or else the core does."""
+    if not solution.diagonal:
+        return solution.turned(axis, turn)
+    flat = replace(solution.with_loadings(axis, configuration(solution, axis)), core=np.ones(len(turn)))
+    if not solution.paired:
+        flat = flat.with_loadings(1 - axis, solution.loadings[1 - axis] * solution.core @ np.linalg.inv(turn).T)
+    elif np.abs(turn.T @ turn - np.eye(len(turn))).max() > 1e-10:
+        return flat.turned(axis, turn)
+    return flat.with_loadings(axis, flat.loadings[axis] @ turn)
+
+
+def well_conditioned(turn: Array) -> bool:
+    return bool(np.linalg.cond(turn / lengths(turn)) < WORST_CONDITION)
+
+
+def rotate(problem: Problem, solution: Solution, rotation: Rotation) -> Solution:
+    spec, axes = rotation.spec, rotation.axes
+    if spec.method == "diagonal":
+        found = simplicity.diagonal_planes(frontal_planes(solution, *axes), problem.settings, oblique=spec.oblique)
+        turns, solution = dict(zip(axes, found)), replace(solution, planes=axes)
+    elif spec.method == "simplicity":
+        weight = 1 if spec.weight is None else spec.weight
+        turns = simplicity.jointly_simple(solution.core, {axis: solution.loadings[axis] for axis in axes}, weight)
+    else:
+        turns = {axis: _turn_of(problem, solution, rotation, axis) for axis in axes}
+    for axis, turn in turns.items():
+        if not well_conditioned(turn):
+            message = f"rotate: {spec.method} would make two components of {problem.data.modes[axis]!r} the same."
+            raise InputError(f"{message} Use an orthogonal rotation, or a lower rank.", ("rotate",))
+        solution = turned(solution, axis, turn)
+    if spec.method == "target":  # the target sets order and signs
+        return normalised(problem, solution)
+    if spec.method == "diagonal":  # the two modes' components are paired
+        return signed(problem, normalised(problem, solution))
+    return canonical(problem, solution)
+
+
+def _turn_of(problem: Problem, solution: Solution, rotation: Rotation, axis: int) -> Array:
+    matrix, spec = configuration(solution, axis), rotation.spec
+    turn = np.eye(matrix.shape[1])
+    for block in turning_blocks(problem):
+        columns = list(block.columns)
+        if axis not in block.axes:
+            continue
+        if rotation.target is not None:
+            part = simplicity.toward(matrix[:, columns], rotation.target[:, columns], oblique=spec.oblique)
+        else:
+            rows = matrix[:, columns] / (lengths(matrix[:, columns].T).T if spec.normalize else 1)
+            part = getattr(simplicity, spec.method)(rows)
+        turn[np.ix_(columns, columns)] = part
+    return turn
