@@ -1,0 +1,103 @@
+"""The Python interface: the work of the command line, without its printing."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlinc import prediction
+from mlinc.algebra.threads import steady_threads
+from mlinc.data.containers import Contents
+from mlinc.data.read import finished, from_contents
+from mlinc.errors import InputError
+from mlinc.inputs import assemble, memory_of, model_of
+from mlinc.job.schema import Recipe
+from mlinc.job.source import Folder, load
+from mlinc.models.fitting import raw_form
+from mlinc.pipeline import Result, fit_job, run_job, solve
+from mlinc.table import Table
+from mlinc.workers import open_workers
+
+PathLike = str | os.PathLike[str]
+Rank = int | str
+
+
+def run(
+    job: PathLike | Mapping[str, Any],
+    *,
+    output: PathLike | None = None,
+    write: bool = True,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Result:
+    """Run a job, given as a file or as a mapping whose paths are relative to the working directory.
+
+    The result folder is written, to `output` if that is given, unless `write` is false. A wrong job
+    raises `InputError`.
+    """
+    if output is not None and not write:
+        raise InputError("output is given, but write is false. Keep one.")
+    source = load(job)
+    with open_workers(jobs, scheduler) as mapper:
+        if not write:
+            return fit_job(source, mapper)
+        result = run_job(source, source.output if output is None else Path(output), mapper=mapper)
+    assert result is not None
+    return result
+
+
+def fit(
+    array: Any,
+    model: str,
+    rank: Rank | Sequence[Rank] | Mapping[str, Rank] | None = None,
+    *,
+    modes: Sequence[str] | None = None,
+    labels: Mapping[str, Sequence[str]] | None = None,
+    **keys: Any,
+) -> Result:
+    """Fit a model to an array, in which NaN is missing, and write nothing.
+
+    `keys` are those of a job, such as `constraints`, `options` and `solver`. Wherever a job names a table,
+    a NumPy array with one row per level will do, or a pandas table indexed by label. Unlike a job, this
+    compares with the unconstrained model only when asked.
+
+    >>> import numpy as np
+    >>> result = fit(np.outer([1, 2, 3], [1, 0, 1, 2]), "candelinc", 1)
+    >>> round(result.fit_percent, 6), result.loadings["column"].shape
+    (100.0, (4, 1))
+    """
+    given: dict[str, object] = {}
+    recipe = Recipe.read(_with_names({"model": model, "rank": rank, **keys}, given))
+    if recipe.output.model_fields_set - {"fitted", "residuals"}:
+        raise InputError("fit writes no files, so of output only fitted and residuals apply. Use mlinc.run.")
+    if recipe.analysis.compare is None:
+        recipe = recipe.model_copy(update={"analysis": recipe.analysis.model_copy(update={"compare": False})})
+    values = array if hasattr(array, "tocoo") or isinstance(array, np.ndarray) else np.asarray(array)
+    if modes is not None and len({mode.casefold() for mode in modes}) < len(modes):
+        raise InputError("modes names a mode twice. Give each its own name.")
+    if unknown := set(labels or ()) - set(modes or ()):
+        raise InputError(f"labels names {unknown.pop()!r}, which is not among the modes. Add it to modes.")
+    named = [list(labels[mode]) if mode in labels else None for mode in modes] if labels and modes else None
+    with steady_threads():
+        chosen = model_of(recipe)
+        form = raw_form(chosen, recipe.preprocess)
+        memory = memory_of(recipe) if recipe.solver.memory_limit or hasattr(values, "tocoo") else 2**62
+        raw = finished(from_contents(Contents(values, labels=named), "array", modes, form, memory), form)
+        return solve(assemble(recipe, chosen, raw, Folder(Path.cwd()), given))
+
+
+def _with_names(content: Any, given: dict[str, object]) -> Any:
+    """Replace each array or pandas table by a name, under which it is kept in `given`."""
+    if isinstance(content, Mapping):
+        return {key: _with_names(value, given) for key, value in content.items()}
+    if getattr(content, "ndim", 0) > 0:
+        given[f"<table {len(given)}>"] = content.to_frame() if hasattr(content, "to_frame") else content
+        return next(reversed(given))
+    return content
+
+
+def predict(results: PathLike, new: PathLike, mode: str, *, data: bool = False) -> Table:
+    """The loadings of new levels of `mode`, from a file of their attributes or, with `data`, of their data."""
+    return prediction.predict(Path(results), Path(new), mode, data=data)

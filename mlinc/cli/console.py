@@ -1,0 +1,141 @@
+"""Summaries and progress. All text from a job or its data is shown as text, never as markup."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from mlinc import progress
+from mlinc.batch import Outcome
+from mlinc.cli.messages import printable, say_error, say_warning
+from mlinc.inputs import Inputs
+from mlinc.job.source import shown
+from mlinc.output.wording import cell_text, constraint_text
+from mlinc.table import Table
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+MOST_ROWS = 15
+
+_HEADINGS = {"fit_percent": "fit %", "share_percent": "share %", "cv_error_percent": "held-out error %"}
+_HIDDEN = {"on_hull", "converged", "cv_standard_error", "splits"}
+
+
+@cache
+def _console() -> "Console":
+    from rich.console import Console
+
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120)
+
+
+def _line(text: str, style: str = "") -> None:
+    _console().print(printable(text), style=style, soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(prefix: str, *, hidden: bool) -> Iterator[None]:
+    if hidden or not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(prefix or "Starting", total=None)
+        with progress.listening(
+            lambda name, done, total: bar.update(task, description=prefix + name, completed=done, total=total)
+        ):
+            yield
+
+
+def show_outcome(outcome: Outcome, *, as_json: bool, quiet: bool, several: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(outcome.record()))
+    elif not quiet and outcome.output:
+        _summary(outcome, shown(Path(outcome.output)), several)
+    for notice in outcome.warnings if outcome.exit_code or not quiet else ():
+        say_warning(f"{outcome.job}: {notice}")
+    if outcome.error:
+        say_error(outcome.error)
+
+
+def _summary(outcome: Outcome, folder: str, several: bool) -> None:
+    if outcome.status == "skipped":
+        click.echo(printable(f"{outcome.job}: unchanged, so skipped. Results: {folder}"))
+    elif several:
+        click.echo(printable(f"{outcome.job}: {outcome.sentences[0]} Results: {folder}"))
+    else:
+        _line(outcome.sentences[0], "bold")
+        for sentence in outcome.sentences[1:]:
+            _line(sentence)
+        for table in outcome.tables.values():
+            _table(table)
+        fit = outcome.fit
+        steps = f"{'Converged' if fit['converged'] else 'Stopped'} after {fit['iterations']} iterations"
+        _line(
+            f"{steps}; {fit['starts_at_best']} of {fit['starts']} starts agree."
+            if fit["iterations"]
+            else "Solved directly."
+        )
+        _line(f"Results: {folder}", "green")
+
+
+def _table(table: Table) -> None:
+    from rich import box
+    from rich.table import Table as Grid
+
+    rows = list(table.rows())
+    if len(rows) > MOST_ROWS and "on_hull" in table.columns:
+        rows = [row for row in rows if row["on_hull"] or row["selected"]]
+    names = [name for name in table.columns if name not in _HIDDEN and not name.startswith("rank_")]
+    names = [name for name in names if {cell_text(row[name]) for row in rows} - {"", "all", "no"}]
+    grid = Grid(
+        box=box.SIMPLE_HEAD, caption=f"and {len(rows) - MOST_ROWS} more rows" if len(rows) > MOST_ROWS else None
+    )
+    for name in names:
+        words = any(isinstance(row[name], str) for row in rows)
+        grid.add_column(
+            _HEADINGS.get(name, name.replace("_", " ")), justify="left" if words else "right", overflow="fold"
+        )
+    for row in rows[:MOST_ROWS]:
+        grid.add_row(*(printable(cell_text(row[name], no="")) for name in names))
+    _console().print(grid)
+
+
+def show_inputs(job: str, inputs: Inputs) -> None:
+    problem, raw = inputs.study.problem, inputs.study.raw
+    ranks = f"rank {problem.rank_text}" if len(inputs.candidates) == 1 else f"{len(inputs.candidates)} ranks"
+    _line(f"{job} is ready: {problem.model.name}, {ranks}.", "bold")
+    data = problem.data
+    firsts = [", ".join(labels[:3]) + ", ..." * (len(labels) > 3) for labels in data.labels]
+    _table(Table({"mode": data.modes, "levels": data.shape, "labels": firsts}))
+    kept = (
+        ""
+        if raw.in_memory
+        else " The array is streamed."
+        if hasattr(raw.cells, "blocks")
+        else " The array is kept sparse."
+    )
+    _line(f"Missing cells: {raw.missing:,} of {raw.cells.size:,}.{kept}")
+    for dimension in problem.dimensions:
+        for axis, constraint in dimension.constraints.items():
+            rank = f" (design rank {problem.room(axis, dimension)})" if constraint.linear else ""
+            owner = f" in {dimension.name}" if dimension.name else ""
+            _line(f"{data.modes[axis]}{owner} is constrained {constraint_text(constraint)}{rank}.")
+    for key, detected in inputs.detected.items():
+        found = (
+            f"{name.replace('_', ' ')} {value!r}"
+            if name in ("separator", "decimal")
+            else f"{name.replace('_', ' ')} {value}"
+            for name, value in detected.items()
+        )
+        _line(f"Read {key} with {', '.join(found)}.")
+    for notice in inputs.notices:
+        say_warning(f"{job}: {notice}")
