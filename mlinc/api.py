@@ -84,7 +84,9 @@ def fit(
         chosen = model_of(recipe)
         form = raw_form(chosen, recipe.preprocess)
         memory = memory_of(recipe) if recipe.solver.memory_limit or hasattr(values, "tocoo") else 2**62
-        raw = finished(from_contents(Contents(values, labels=named), "array", modes, form, memory), form)
+        raw = finished(
+            from_contents(Contents(values, labels=named), "array", modes and list(modes), form, memory), form
+        )
         return solve(assemble(recipe, chosen, raw, Folder(Path.cwd()), given))
 
 

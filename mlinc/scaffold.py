@@ -71,12 +71,13 @@ def _layout(path: str) -> dict[str, Any]:
         workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
     sheets = open_sheets(files[0], Reading(sheet="all" if workbook else None), key, default_memory())
     data: dict[str, Any] = {"path": path}
+    for sheet in sheets:
+        sheet.triangular = True
     alike = all(sheet.header == sheets[0].header for sheet in sheets)
     data |= {"sheet": "all" if alike else sheets[0].title} if len(sheets) > 1 else {}
     sheet = sheets[0]
     if all(map(is_number, sheet.head[0][1])):
         return data | {"shape": [len(sheet.load()), len(sheet.head[0][1])]}
-    sheet.triangular = True
     columns = _label_columns(sheet)
     names, numbers = [sheet.header[column] for column in columns], sheet.header[columns[-1] + 1 :]
     if len(numbers) == 1 and len(columns) > 1:

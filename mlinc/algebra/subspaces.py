@@ -44,6 +44,14 @@ def polar(matrix: Array) -> Array:
     return np.asarray(left @ right)
 
 
+def solved(systems: Array, rights: Array) -> Array:
+    """Solve a stack of systems; one that happens to be singular must not stop the others."""
+    try:
+        return np.linalg.solve(systems, rights)
+    except np.linalg.LinAlgError:
+        return np.asarray(np.linalg.pinv(np.nan_to_num(systems, posinf=0, neginf=0)) @ rights)
+
+
 def top_eigen(symmetric: Array, count: int) -> tuple[Array, Array]:
     """The `count` greatest eigenvalues and their vectors."""
     values, vectors = np.linalg.eigh(symmetric)

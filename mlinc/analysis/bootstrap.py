@@ -61,7 +61,7 @@ class Resampler:
                     for new, old in zip(sample.dimensions, problem.dimensions)
                 ):
                     return "lacked a category of the design"
-            found = fit(sample, start)
+            found = fit(sample.with_settings(tolerance=max(problem.settings.tolerance, 1e-9)), start)
         except (InputError, np.linalg.LinAlgError):
             return "could not be prepared or fitted"
         if degeneracy(sample, found):

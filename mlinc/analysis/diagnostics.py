@@ -77,7 +77,12 @@ def degeneracy(problem: Problem, solution: Solution) -> str | None:
         return (
             "a bias is diverging toward 0 or infinity. Look for a row or column that is nearly empty, or drop the bias."
         )
-    if solution.slice_weights is not None and np.linalg.eigvalsh(grams[1])[0] < 1e-3:
+    if bias and bias.on_data and not solution.search.best.converged and solution.search.best.iterations > 1000:
+        return (
+            "the biases on the data are diverging: they keep shifting weight to a few levels that can be fitted "
+            "exactly. Lower the rank, adjust one side only, or put the bias in the model."
+        )
+    if solution.slice_weights is not None and np.linalg.eigvalsh(grams[1])[(np.diag(grams[1]) == 0).sum()] < 1e-3:
         return "the types' loadings are diverging toward each other. Lower the rank, or use slices: free."
     unseen = problem.data.missing / problem.data.cells.size
     if (unseen or problem.target.ignore_diagonal) and not bias and whole * (1 - unseen) > INFLATION * solution.ss_total:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mlinc.data import text
-from mlinc.data.labels import clean, encode, match
+from mlinc.data.labels import encode, match
 from mlinc.data.limits import readable_size, require_room
 from mlinc.data.numbers import MISSING, Native, Numerals
 from mlinc.data.sheet import HEAD, Columns, Sheet
@@ -122,7 +122,7 @@ def _from_frame(
     coded = []
     for column in labels:
         codes, levels = frame.iloc[:, column].factorize()
-        merged, cleaned = encode(clean(cell_text(level)) for level in levels)
+        merged, cleaned = encode(map(cell_text, levels))
         if "" in cleaned or codes.min() < 0:
             return None
         coded.append((codes if len(cleaned) == len(levels) else merged[codes], cleaned))

@@ -10,6 +10,7 @@ from mlinc.algebra.products import Array
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad\u200e\u200f"))
 _LOOKALIKES = str.maketrans("\u2212\u2010\u2011\u2013\u2018\u2019\u201c\u201d", "----''\"\"")
+_FULL_STOP = re.compile(r"(?<=\w)\.$")
 _GUARDED = re.compile(r"'[=+\-@]")
 
 
@@ -21,9 +22,14 @@ def clean(text: str) -> str:
     return text[1:] if _GUARDED.match(text) else text
 
 
+def plain(label: str) -> str:
+    """A label without its Unicode form and its kind of spaces, which never tell two levels apart."""
+    return " ".join((label if label.isascii() else unicodedata.normalize("NFKC", label).translate(_LOOKALIKES)).split())
+
+
 def folded(label: str) -> str:
-    """What is left of a label without its case, spacing and Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", label).translate(_LOOKALIKES).casefold().split())
+    """A plain label without case and spacing, which may tell two levels apart."""
+    return plain(label).casefold().replace(" ", "")
 
 
 def numbered(count: int) -> list[str]:
@@ -31,10 +37,12 @@ def numbered(count: int) -> list[str]:
 
 
 def encode(labels: Iterable[str]) -> tuple[Array, list[str]]:
-    """Codes, and the levels in the order in which they first appear."""
-    levels: dict[str, int] = {}
-    codes = np.array([levels.setdefault(label, len(levels)) for label in labels], dtype=np.intp)
-    return codes, list(levels)
+    """Codes, and the clean levels in the order and the spelling in which they first appear."""
+    cells: dict[str, int] = {}
+    codes = np.array([cells.setdefault(label, len(cells)) for label in labels], dtype=np.intp)
+    levels: dict[str, tuple[int, str]] = {}
+    merged = [levels.setdefault(plain(label), (len(levels), label))[0] for label in map(clean, cells)]
+    return np.array(merged, dtype=np.intp)[codes], [label for _, label in levels.values()]
 
 
 def match(wanted: Sequence[str], offered: Sequence[str]) -> Array:
@@ -69,9 +77,9 @@ def united(known: Sequence[str], more: Sequence[str]) -> tuple[list[str], Array]
 
 
 def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
-    """Two distinct levels that differ only in case, spacing or Unicode form."""
+    """Two distinct levels that differ only in case, spacing or a full stop after a word."""
     seen: dict[str, str] = {}
     for label in levels:
-        if seen.setdefault(folded(label), label) != label:
-            return seen[folded(label)], label
+        if (first := seen.setdefault(_FULL_STOP.sub("", folded(label)), label)) != label:
+            return first, label
     return None

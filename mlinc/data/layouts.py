@@ -10,7 +10,8 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense
 from mlinc.data.array import Form, LabelledArray, Origin
-from mlinc.data.labels import folded, match, numbered, united
+from mlinc.data.columns import refuse_misspelt_levels, warn_of_numbers_as_labels, wide_columns
+from mlinc.data.labels import match, numbered, united
 from mlinc.data.limits import fits, require_room
 from mlinc.data.numbers import is_number
 from mlinc.data.sheet import Sheet
@@ -26,8 +27,9 @@ def default_modes(ways: int) -> tuple[str, ...]:
 
 def wide(sheet: Sheet, modes: Sequence[str], data: Data, memory: int) -> LabelledArray:
     """Label columns for all modes but the last, whose levels are the header."""
-    label_columns, number_columns = _wide_columns(sheet, modes)
+    label_columns, number_columns = wide_columns(sheet, modes)
     table = sheet.columns(label_columns, number_columns)
+    refuse_misspelt_levels(sheet, table, modes, data)
     labels = [*(levels for _, levels in table.labels), [sheet.header[column] for column in number_columns]]
     shape = [len(levels) for levels in labels]
     require_room(shape, memory, sheet.name, _too_many_labels(modes))
@@ -37,55 +39,9 @@ def wide(sheet: Sheet, modes: Sequence[str], data: Data, memory: int) -> Labelle
     row_lines[rows] = lines
     firsts = [table.lines[_first_places(codes, len(levels))] for codes, levels in table.labels]
     origin = Origin(sheet.name, [*firsts, np.full(shape[-1], sheet.header_line)], row_lines.reshape(shape[:-1]))
-    _warn_of_numbers_as_labels(sheet, label_columns[-1], modes[-2], labels[-2])
+    warn_of_numbers_as_labels(sheet, label_columns[-1], modes[-2], labels[-2])
     values = _placed(rows, numbers, prod(shape[:-1]), data).reshape(shape)
     return _labelled(Dense(values), modes, labels, origin, sheet, "wide")
-
-
-def _wide_columns(sheet: Sheet, modes: Sequence[str]) -> tuple[list[int], list[int]]:
-    header, count = sheet.header, len(modes) - 1
-    if len(header) <= count:
-        raise sheet.error(
-            sheet.header_line,
-            f"the table has {len(header)} column(s), but {len(modes)} modes need {count} of labels and then numbers. "
-            "Check data.modes and data.separator; a long table needs data.value.",
-        )
-    if all(map(is_number, header)):
-        raise sheet.error(
-            sheet.header_line, "the table starts with numbers, not a header. Add labels, or give data.shape."
-        )
-    # Row numbers that R or pandas wrote may stand before the named columns.
-    first = int(not header[0] and len(header) > count + 1 and match(modes[:-1], header[1 : count + 1]).min() >= 0)
-    named = match(modes[:-1], header[first : first + count])
-    spare = iter(sorted(set(range(count)) - set(named.tolist())))
-    labels = [first + (int(place) if place >= 0 else next(spare)) for place in named]
-    numbers = list(range(first + count, len(header)))
-    for place in match(modes, header[first + count :]):
-        if place >= 0 and (named.min() < 0 or len(numbers) <= 3):
-            raise sheet.error(
-                sheet.header_line,
-                f"the column {header[first + count + place]!r} has a mode's name, but stands among the numbers. "
-                "Put the label columns first or, if each row is one cell, name its number column under data.value.",
-            )
-    blank = [column for column in numbers if not header[column]]
-    numbers = [n for n in numbers if n not in blank or any(cells[n].strip() for _, cells in sheet.rows)]
-    seen: set[str] = set()
-    for column in numbers:
-        if not header[column] or header[column] in seen:
-            fault = f"repeats the label {header[column]!r}" if header[column] else "has no label"
-            raise sheet.error(sheet.header_line, f"column {column + 1} {fault}. Give each column its own.")
-        seen.add(header[column])
-    return labels, numbers
-
-
-def _warn_of_numbers_as_labels(sheet: Sheet, column: int, mode: str, levels: Sequence[str]) -> None:
-    name = sheet.header[column]
-    if name and folded(name) != folded(mode) and all(map(is_number, levels[:200])):
-        numbers = np.array([sheet.numerals([], []).one(level.replace(",", ".")) for level in levels[:200]])
-        steps = np.diff(numbers[np.isfinite(numbers)])
-        if (steps < 0).any() and (steps > 0).any():
-            message = f"{sheet.name}: column {name!r} was read as the labels of {mode!r}, but it looks like data."
-            sheet.notices.append(Notice("labels", f"{message} If it is, put a column of labels before it."))
 
 
 def long(sheet: Sheet, modes: Sequence[str], data: Data, form: Form, memory: int) -> LabelledArray:
@@ -96,6 +52,7 @@ def long(sheet: Sheet, modes: Sequence[str], data: Data, form: Form, memory: int
     if value in columns:
         raise InputError(f"data.value is {data.value!r}, which is also a mode. Name the numbers.", ("data", "value"))
     table = sheet.columns(columns, [value])
+    refuse_misspelt_levels(sheet, table, modes, data)
     codes, labels = [codes for codes, _ in table.labels], [levels for _, levels in table.labels]
     if form.paired:
         labels[-2], places = united(labels[-2], labels[-1])

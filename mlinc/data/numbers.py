@@ -34,6 +34,7 @@ MISSING = frozenset(
 
 _PLAIN = re.compile(r"[0-9eE+\-. ]*")
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u2010\u2011\uff0d\xa0\u202f\u2009\u2019", "------   '")
+_SIGNS |= {0xFF10 + digit: ord(str(digit)) for digit in range(10)} | {0xFF0E: ord(".")}  # full-width forms
 _SPACED_GROUPS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[ '][0-9]{3})+(?:[.,][0-9]*)?")
 _GRAMMAR = {
     mark: re.compile(

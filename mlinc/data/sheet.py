@@ -147,7 +147,7 @@ class Sheet:
         if self.quick and (quickly := self.quick(self, labels, numbers)):
             return quickly
         lines = np.array([line for line, _ in self.rows])
-        coded = [encode(clean(cells[column]) for _, cells in self.rows) for column in labels]
+        coded = [encode(cells[column] for _, cells in self.rows) for column in labels]
         for column, (codes, levels) in zip(labels, coded):
             if "" in levels:
                 raise self.error(

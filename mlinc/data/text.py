@@ -63,7 +63,9 @@ def to_utf8(content: bytes, encoding: str | None, name: str, key: Key) -> tuple[
     if encoding is None and marked is None and b"\0" in content[:2000]:
         encoding = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
         if content[:2000].count(0) < len(content[:2000]) / 4:
-            raise InputError("this is not a text table. Check the file, and that its extension fits it.", place=name)
+            line = content.count(b"\n", 0, content.index(0)) + 1
+            message = "this line holds a zero byte, which a text table cannot. Check the file and its extension."
+            raise InputError(message, place=f"{name}:{line}")
     chosen = encoding or marked or "utf-8"
     try:
         if chosen != "utf-8" or not content.isascii():
@@ -89,6 +91,9 @@ def _guess_encoding(content: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
     words = b" ".join(re.findall(rb"[^\s,;]*[\x80-\xff][^\s,;]*", content)[:2000])
+    as_utf8 = words.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd"):  # UTF-8 with a stray byte
+        return None
     western = words.decode("cp1252", "replace")
     if not re.search(r"\ufffd|[^\x00-\x7f]{3}|[a-z][³¹¿¾¼ŠŽŒŸ‡ˆ‰†ƒ„][a-z]", western):
         return "cp1252" if "\ufffd" not in content.decode("cp1252", "replace") else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.data.labels import clean, lookalikes, match
+from mlinc.data.labels import clean, encode, lookalikes, match
 from mlinc.data.numbers import Numerals, is_number
 from mlinc.data.sheet import Sheet
 from mlinc.data.text import Row
@@ -24,9 +24,13 @@ class LevelTable:
 
     @classmethod
     def of(cls, sheet: Sheet, mode: str, levels: Sequence[str] | None = None) -> "LevelTable":
-        """Match by the first column; further rows are ignored. Without `levels`, take all rows."""
-        # Row numbers that R or pandas wrote may stand before the labels.
-        column = int(len(sheet.header) > 1 and not sheet.header[0] and match([mode], sheet.header[1:2])[0] == 0)
+        """Match by the first column, or else the one named after the mode; further rows are ignored.
+
+        Without `levels`, take all rows.
+        """
+        column = max(0, int(match([mode], sheet.header)[0]))
+        if column and sheet.header[0] and levels and match(levels, [clean(row[0]) for _, row in sheet.rows]).min() >= 0:
+            column = 0
         offered = [clean(cells[column]) for _, cells in sheet.rows]
         levels = offered if levels is None else levels
         places = match(levels, offered)
@@ -43,7 +47,9 @@ class LevelTable:
 
     @property
     def others(self) -> list[int]:
-        return list(range(self.label_column + 1, len(self.sheet.header)))
+        """All columns but the labels, and any row numbers that R or pandas wrote before them."""
+        first = int(not self.sheet.header[0])
+        return [column for column in range(first, len(self.sheet.header)) if column != self.label_column]
 
     def _numerals(self, columns: Sequence[int]) -> Numerals:
         """Judge the decimal mark from the whole table, but mind a doubt only about the columns in use."""
@@ -72,7 +78,8 @@ class LevelTable:
         )
 
     def text(self, column: int) -> Array:
-        name, cells = self.sheet.header[column], [clean(cells[column]) for _, cells in self.rows]
+        codes, kinds = encode(cells[column] for _, cells in self.rows)
+        name, cells = self.sheet.header[column], [kinds[code] for code in codes]
         for row, cell in enumerate(cells):
             if not cell or cell in self.sheet.reading.missing:
                 raise self._blank(row, column)

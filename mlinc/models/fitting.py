@@ -86,16 +86,26 @@ def fit(problem: Problem, start: Solution | None = None) -> Solution:
     if start is None and _may_have_surplus(problem, solution):
         simpler = fit(problem.with_rank(problem.rank - 1))
         if simpler.ss_residual <= EXACT * simpler.ss_total:
-            loadings = {axis: np.pad(matrix, ((0, 0), (0, 1))) for axis, matrix in simpler.loadings.items()}
-            core = np.append(simpler.core, 0.0)
-            solution = replace(simpler, core=core, loadings=loadings, names=solution.names)
+            solution = replace(_padded(simpler), names=solution.names)
     return canonical(problem, replace(solution, search=solution.search.without_points()))
 
 
 def _may_have_surplus(problem: Problem, solution: Solution) -> bool:
-    """An exact fit by too many outer products is arbitrary, so the surplus ones are found and set to 0."""
-    plain = solution.diagonal and len(problem.dimensions) == 1 and not problem.across and problem.rank > 1
+    """An exact fit by too many components is arbitrary, so the surplus ones are found and set to 0."""
+    plain = not problem.ranks and len(problem.dimensions) == 1 and not problem.across and problem.rank > 1
     return plain and not solution.search.closed_form and solution.ss_residual <= EXACT * solution.ss_total
+
+
+def _padded(solution: Solution) -> Solution:
+    """With one more component, which is 0 throughout."""
+
+    def wider(array: Array, axes: int = 1) -> Array:
+        return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, 1)] * axes)
+
+    loadings = {axis: wider(matrix) for axis, matrix in solution.loadings.items()}
+    weights = None if solution.slice_weights is None else wider(solution.slice_weights)
+    core = wider(solution.core, min(solution.core.ndim, 2))
+    return replace(solution, core=core, loadings=loadings, slice_weights=weights)
 
 
 def counted_cells(problem: Problem) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlinc.algebra import products
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import lengths
+from mlinc.algebra.subspaces import lengths, solved
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.driver import Layout, Method
@@ -41,12 +41,12 @@ class Cp:
         return columns * self.tensor.size // sorted(self.tensor.shape)[-2] + 16 * self.layout.ends[-1]
 
     def alternating(self) -> Method:
-        return Method(partial(Anderson, self.sweep), self.cells)
+        return Method(partial(Anderson, self.sweep), self.cells, self.tensor.size)
 
     def quickest(self) -> Method:
         unknowns = len(self.spaces) * self.rank**2
         if self.observed is None and unknowns <= LARGEST_SYSTEM and all(space.free for space in self.spaces):
-            return Method(partial(GaussNewton, self), self.cells + 3 * unknowns**2)
+            return Method(partial(GaussNewton, self), self.cells + 3 * unknowns**2, self.tensor.size)
         return self.alternating()
 
     def sweep(self, points: Array) -> tuple[Array, Array]:
@@ -129,7 +129,7 @@ class GaussNewton:
         others = np.stack([hadamard(grams, axis) for axis in range(ways)], axis=1)
         diagonal = np.einsum("snrr->snr", others)
         ridge = self.damping[:, None, None] * (diagonal + 1e-6 * diagonal.max(axis=2, keepdims=True)) + 1e-100
-        inverse = np.linalg.inv(others + ridge[..., None] * np.eye(rank))
+        inverse = solved(others + ridge[..., None] * np.eye(rank), np.eye(rank))
         coupling = np.zeros((starts, ways, ways, rank, rank))
         for n, m in combinations(range(ways), 2):
             coupling[:, n, m] = coupling[:, m, n] = hadamard(grams, n, m)
@@ -138,24 +138,24 @@ class GaussNewton:
         system = (pattern[:, :, :, :, None] * coupling[:, :, None, None]).reshape(starts, ways * rank**2, -1)
         np.einsum("sii->si", system)[:] += 1
         right = inverse @ np.stack([slope.mT @ factor for slope, factor in zip(descent, factors)], axis=1)
-        inner = np.linalg.solve(system, right.reshape(starts, -1, 1)).reshape(starts, 1, ways, rank, rank)
+        inner = solved(system, right.reshape(starts, -1, 1)).reshape(starts, 1, ways, rank, rank)
         pushes = (coupling * inner).sum(axis=2)
         step = [(descent[n] - factors[n] @ pushes[:, n]) @ inverse[:, n] for n in range(ways)]
         gains = [np.einsum("sir,sir->s", step[n], descent[n] + step[n] * ridge[:, n, None]) for n in range(ways)]
         return [factor + move for factor, move in zip(factors, step)], np.asarray(sum(gains))
 
-    def step(self) -> Array:
+    def step(self, slack: Array | float = 0) -> Array:
         factors, predicted = self._solve()
         trial = Layout.join(balanced(factors))
         loss, descent = self._evaluate(trial)
         gain = self.loss - loss
-        better = gain >= 0
+        better = gain >= -slack
         eased = np.maximum(0.2, 1 - (2 * (gain / (np.abs(predicted) + 1e-300)).clip(0, 1) - 1) ** 3)
-        self.damping = (self.damping * np.where(better, eased, self.growth)).clip(1e-11, 1e20)
+        self.damping = (self.damping * np.where(better, np.where(slack, 0.2, eased), self.growth)).clip(1e-11, 1e20)
         self.growth = np.where(better, 3.0, 2 * self.growth)
         self.point = np.where(better[:, None], trial, self.point)
         self.descent = np.where(better[:, None], descent, self.descent)
-        self.loss = np.where(better, loss, self.loss)
+        self.loss = np.where(better, np.minimum(loss, self.loss), self.loss)
         return np.asarray(np.fmax(gain, np.abs(predicted)))
 
     def keep(self, starts: Array) -> None:

@@ -49,13 +49,15 @@ def fit_dcdd(
     bases = envelopes(spaces)
     inner = [space.within(bases.get(axis)) for axis, space in enumerate(spaces)]
     small, inner, restore = _shortened(tensor.reduced(bases), inner)
-    start = None if start is None or restore is not list else coordinates(bases, start)
+    start = None if start is None or restore else coordinates(bases, start)
     fit = None if tied else _separately(small, inner, terms) or _by_regression(small, inner, terms)
     fit = fit or _descend(small, inner, settings, start, None)
-    return replace(fit, factors=expanded(bases, restore(fit.factors)))
+    return replace(fit, factors=expanded(bases, restore(fit.factors) if restore else fit.factors))
 
 
-def _shortened(tensor: Tensor, spaces: list[Space]) -> tuple[Tensor, list[Space], Callable[[list[Array]], list[Array]]]:
+def _shortened(
+    tensor: Tensor, spaces: list[Space]
+) -> tuple[Tensor, list[Space], Callable[[list[Array]], list[Array]] | None]:
     """The shortcut of section 2.3: replace a long mode by the triangular-sized factor R of Z = F R.
 
     What lies in the span of that mode's designs is kept beside R, so constrained dimensions may be present.
@@ -65,9 +67,9 @@ def _shortened(tensor: Tensor, spaces: list[Space]) -> tuple[Tensor, list[Space]
     designs = np.zeros((space.levels, 0)) if space.designs is None else space.designs
     width = tensor.shape[short]
     if space.levels <= 4 * (width + designs.shape[1]) or width > LONGEST_EXACT or space.ties is not None:
-        return tensor, spaces, list
+        return tensor, spaces, None
     if short == tensor.cut and not isinstance(tensor, Dense):
-        return tensor, spaces, list
+        return tensor, spaces, None
     inside = np.moveaxis(tensor.project({long: designs}), long, 0) if designs.size else np.zeros((0, width))
     gram = tensor.gram(short)
     values, vectors = top_eigen(gram - inside.T @ inside, width)
@@ -186,7 +188,9 @@ def _descend(
         factors = [(f * sizes / norm if axis == carrier else f / sizes)[None] for axis, f in enumerate(start)]
     factors = [space.project(factor) for space, factor in zip(spaces, factors)]
     points = Layout.join([*factors, np.zeros((len(factors[0]), *problem.layout.shapes[2]))])
-    found = search(quasi_newton(problem, 24 * points.shape[1] + (4 * tensor.size if gaps else 0)), points, settings)
+    found = search(
+        quasi_newton(problem, 24 * points.shape[1] + (4 * tensor.size if gaps else 0), tensor.size), points, settings
+    )
     best = found.best.point[None]
     factors = [norm ** (axis == carrier) * factor[0] for axis, factor in enumerate(problem.factors(best)[0])]
     return DcddFit(factors, found, norm * problem.layout.split(best)[2][0])

@@ -13,7 +13,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import polar, top_eigen
 from mlinc.algebra.tensor import usable_total
-from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, search
+from mlinc.solvers.driver import Layout, Method, Run, Screen, Search, Settings, search
 from mlinc.solvers.quasi_newton import quasi_newton, ridged
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.squares import Squares, split_weighted
@@ -85,7 +85,7 @@ class Dedicom:
     @property
     def method(self) -> Method:
         per_start = self.squares.slices * (5 * self.space.levels**2 if self.explicit else 6 * self.layout.ends[1])
-        return quasi_newton(self, per_start + 24 * self.layout.ends[-1])
+        return quasi_newton(self, per_start + 24 * self.layout.ends[-1], self.squares.data.size)
 
     def parts(self, points: Array) -> Parts:
         return Parts(*self.layout.split(points))
@@ -180,8 +180,9 @@ def fit_dedicom(problem: Dedicom, settings: Settings, start: Parts | None = None
     norm = usable_total(problem.squares.total) ** 0.5
     problem = replace(problem, squares=problem.squares.scaled(1 / norm))
 
-    def sound(point: Array) -> bool:
-        return not problem.parts(point).runaway
+    def sound(run: Run) -> bool:
+        """A bias on the data can drive any loss to 0 by running away, so only a true local optimum counts."""
+        return not problem.variant.on_data or (run.converged and not problem.parts(run.point).runaway)
 
     if start is not None:
         cores = problem.over_slices(start.relations[None] / norm, start.slice_weights[None])

@@ -21,6 +21,14 @@ SAME_OPTIMUM = 1e-6  # relative difference in loss
 MOST_REFINED = 4
 BATCH_CELLS = 1 << 22
 
+# The loss stops telling points apart about 1e-8 from the optimum, but the steps still lead there. So a
+# converged run on a small array goes on for a few steps, until the point itself comes to rest.
+POLISH_CELLS = 200_000
+POLISH_TOLERANCE = 1e-10  # a looser one asks for less precision
+POLISH_STEPS = 30
+AT_REST = 1e-11
+LOSS_NOISE = 1e-15
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -39,8 +47,11 @@ class Stepper(Protocol):
     point: Array
     loss: Array
 
-    def step(self) -> Array:
-        """Try one step. Return the gain that it showed to be left, or NaN where it showed nothing."""
+    def step(self, slack: Array | float = 0) -> Array:
+        """Try one step. Return the gain that it showed to be left, or NaN where it showed nothing.
+
+        A point that is worse by no more than `slack`, which is rounding error, counts as equally good.
+        """
 
     def keep(self, starts: Array) -> None:
         """Drop the starts where the mask is false."""
@@ -48,10 +59,11 @@ class Stepper(Protocol):
 
 @dataclass(frozen=True)
 class Method:
-    """Makes a stepper from points (starts × parameters). `cells` is its memory per start."""
+    """Makes a stepper from points (starts × parameters). `cells` is its memory per start, and `size` its array's."""
 
     begin: Callable[[Array], Stepper]
-    cells: int = 1
+    cells: int
+    size: int
 
 
 @dataclass(frozen=True)
@@ -73,9 +85,8 @@ class Run:
 
     def then(self, later: "Run") -> "Run":
         """This run, continued. The two stages round differently, which must not show as a rise."""
-        steps = later.history[1:] if later.iterations else later.history[:0]
-        earlier = np.maximum(self.history, later.loss)
-        return replace(later, history=np.concatenate([earlier, np.minimum(steps, earlier[-1])]))
+        history = np.concatenate([self.history[:-1], later.history])
+        return replace(later, history=np.maximum.accumulate(history[::-1])[::-1])
 
 
 @dataclass(frozen=True)
@@ -130,30 +141,36 @@ class Layout:
 def descend(method: Method, points: Array, tolerance: float, iterations: int) -> list[Run]:
     """Run each point until two steps running gain less than `tolerance` times the loss."""
     batch, runs = max(1, BATCH_CELLS // method.cells), []
+    polish = POLISH_STEPS if method.size <= POLISH_CELLS and tolerance <= POLISH_TOLERANCE else 0
     for first in range(0, len(points), batch):
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # such a trial is just rejected
-            runs += _descend_batch(method.begin(points[first : first + batch]), tolerance, iterations)
+            runs += _descend_batch(method.begin(points[first : first + batch]), tolerance, iterations, polish)
     return runs
 
 
-def _descend_batch(stepper: Stepper, tolerance: float, iterations: int) -> list[Run]:
+def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: int) -> list[Run]:
     count = len(stepper.loss)
-    active, calm = np.arange(count), np.zeros(count, int)
+    active, calm, resting = np.arange(count), np.zeros(count, int), np.full(count, not polish)
     history, runs = [stepper.loss.copy()], {}
     while True:
-        converged = (calm >= 2) | (stepper.loss < ROUNDING)
-        done = converged | (len(history) > iterations)
+        exact = stepper.loss < ROUNDING
+        done = exact | (calm >= 2 + np.where(resting, 0, polish)) | (len(history) > iterations)
         if done.any():
             for place in np.flatnonzero(done):
                 losses = np.array([losses[active[place]] for losses in history]).clip(0)
-                runs[active[place]] = Run(stepper.point[place].copy(), losses, bool(converged[place]))
+                runs[active[place]] = Run(stepper.point[place].copy(), losses, bool(exact[place] or calm[place] >= 2))
             if done.all():
                 return [runs[start] for start in range(count)]
             stepper.keep(~done)
-            active, calm = active[~done], calm[~done]
+            active, calm, resting = active[~done], calm[~done], resting[~done]
         progress.report("Fitting", count - len(active), count)
-        gain, threshold = stepper.step(), tolerance * stepper.loss + ROUNDING
-        calm = np.where(gain > threshold, 0, calm + (gain <= threshold))
+        before = stepper.point
+        gain = stepper.step((calm >= 2) * np.minimum(LOSS_NOISE, POLISH_TOLERANCE * stepper.loss))
+        threshold = tolerance * stepper.loss + ROUNDING
+        calm = np.where(gain > threshold, 0, calm + ((gain <= threshold) | (calm >= 2)))
+        if polish:
+            moved = np.abs(stepper.point - before).max(axis=1)
+            resting = (moved > 0) & (moved < AT_REST)
         history.append(history[-1].copy())
         history[-1][active] = stepper.loss
 
@@ -175,11 +192,11 @@ def search(
     points: Array,
     settings: Settings,
     screen: Screen | None = None,
-    sound: Callable[[Array], bool] = lambda point: True,
+    sound: Callable[[Run], bool] = lambda run: True,
 ) -> Search:
     """Find the best optimum from `points`, which belong to `screen` if there is one.
 
-    A run whose end point is not `sound` wins only if none is.
+    A run that is not `sound` wins only if none is.
     """
     if screen is None and len(points) == 1:
         return Search(tuple(descend(method, points, settings.tolerance, settings.max_iterations)))
@@ -194,7 +211,7 @@ def search(
     else:
         leaders = [replace(run, converged=False) for run in descend(method, lifted, 0, 0)]
 
-    order = sorted(range(len(leaders)), key=lambda n: (not sound(leaders[n].point), leaders[n].loss))
+    order = sorted(range(len(leaders)), key=lambda n: (not sound(leaders[n]), leaders[n].loss))
     lowest = leaders[order[0]].loss
     chosen = [n for n in order[:MOST_REFINED] if leaders[n].loss <= lowest * (1.02 if screen.exact else 1.25)]
     left = settings.max_iterations - max(leaders[n].iterations for n in chosen)
@@ -203,7 +220,7 @@ def search(
         for start in group:
             before = runs[start] if screen.exact else leaders[n]
             runs[start] = before.then(refined[n]) if n in refined else replace(before, refined=False)
-    winner = min(chosen, key=lambda n: (not sound(refined[n].point), refined[n].loss))
+    winner = min(chosen, key=lambda n: (not sound(refined[n]), refined[n].loss))
     return Search(tuple(runs), min(groups[winner]))
 
 

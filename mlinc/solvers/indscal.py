@@ -47,7 +47,7 @@ class Indscal:
     @property
     def method(self) -> Method:
         per_start = 4 * self.tensor.size if self.gaps else self.subjects.levels * self.layout.ends[1]
-        return quasi_newton(self, per_start + 24 * self.layout.ends[-1])
+        return quasi_newton(self, per_start + 24 * self.layout.ends[-1], self.tensor.size)
 
     def within(self, basis: Array | None) -> "Indscal":
         if basis is None:

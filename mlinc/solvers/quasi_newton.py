@@ -23,8 +23,8 @@ class Objective(Protocol):
         """Multiply by an approximate inverse Hessian, whose range obeys the linear constraints."""
 
 
-def quasi_newton(objective: Objective, cells: int) -> Method:
-    return Method(partial(QuasiNewton, objective), cells)
+def quasi_newton(objective: Objective, cells: int, size: int) -> Method:
+    return Method(partial(QuasiNewton, objective), cells, size)
 
 
 def ridged(normal: Array, share: float = 1e-12) -> Array:
@@ -43,11 +43,11 @@ class QuasiNewton:
         self.pairs: list[tuple[Array, Array, Array]] = []  # move, change of gradient, 1 / their product
         self.direction = self._direction()
 
-    def step(self) -> Array:
+    def step(self, slack: Array | float = 0) -> Array:
         move = self.length[:, None] * self.direction
         slope = np.vecdot(move, self.gradient)
         loss, gradient = self.objective.evaluate(self.point + move)
-        better = (loss <= self.loss + 1e-4 * np.minimum(slope, 0)) & np.isfinite(gradient).all(axis=1)
+        better = (loss <= self.loss + slack + 1e-4 * np.minimum(slope, 0)) & np.isfinite(gradient).all(axis=1)
         gain: Array = np.where(better, np.maximum(self.loss - loss, -slope / 2), np.abs(slope))
         shorter = np.nan_to_num(slope / (2 * (slope + self.loss - loss))).clip(0.1, 0.5)
         self.length = np.where(better, 1.0, self.length * shorter)
@@ -58,7 +58,7 @@ class QuasiNewton:
         curvature = np.vecdot(move, turn)
         convex = curvature > 1e-12 * np.abs(slope)
         self.pairs = [*self.pairs[1 - MEMORY :], (move, turn, np.where(convex, 1 / curvature, 0)[:, None])]
-        self.point, self.loss = self.point + move, np.where(better, loss, self.loss)
+        self.point, self.loss = self.point + move, np.where(better, np.minimum(loss, self.loss), self.loss)
         self.gradient = np.where(taken, gradient, self.gradient)
         direction = self._direction()
         # Where the loss curves downward, the quadratic model says nothing: take a longer step than the last.

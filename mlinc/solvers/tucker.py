@@ -70,7 +70,7 @@ class Complete:
 
     @property
     def method(self) -> Method:
-        return Method(partial(Anderson, self.sweep), 16 * self.layout.ends[-1])
+        return Method(partial(Anderson, self.sweep), 16 * self.layout.ends[-1], self.tensor.size)
 
     def unpack(self, point: Array) -> Loadings:
         return dict(zip(self.axes, self.layout.split(point)))
@@ -170,7 +170,7 @@ class Incomplete:
         else:
             starts = [{axis: polar(space.project(start[axis])) for axis, space in self.spaces.items()}]
         points = [[self.feasible(project(filled, each)), *(each[axis] for axis in self.spaces)] for each in starts]
-        method = quasi_newton(self, 24 * self.layout.ends[-1])
+        method = quasi_newton(self, 24 * self.layout.ends[-1], self.values.size)
         found = search(method, Layout.join([np.array(parts) for parts in zip(*points)]), settings)
         return *self.unpack(found.best.point), found
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import lengths, polar
+from mlinc.algebra.subspaces import lengths, polar, solved
 from mlinc.solvers.quasi_newton import ridged
 from mlinc.solvers.spaces import Space
 
@@ -51,15 +51,15 @@ def update(space: Space, normal: Normal, current: Array) -> Array:
 
 def _jointly(basis: Array | None, normal: Normal) -> Array:
     if normal.gram.shape[1] == 1:
-        rows = np.linalg.solve(normal.gram[:, 0], normal.right.mT).mT
+        rows = solved(normal.gram[:, 0], normal.right.mT).mT
         return rows if basis is None else basis @ (basis.T @ rows)
     if basis is None:
-        return np.linalg.solve(normal.gram, normal.right[..., None])[..., 0]
+        return solved(normal.gram, normal.right[..., None])[..., 0]
     starts, _, rank = normal.right.shape
     weighted = normal.gram.transpose(0, 2, 3, 1)[..., None] * basis
     system = (basis.T @ weighted).transpose(0, 3, 1, 4, 2).reshape(starts, basis.shape[1] * rank, -1)
-    solved = np.linalg.solve(system, (basis.T @ normal.right).reshape(starts, -1, 1))
-    return np.asarray(basis @ solved.reshape(starts, -1, rank))
+    coefficients = solved(system, (basis.T @ normal.right).reshape(starts, -1, 1))
+    return np.asarray(basis @ coefficients.reshape(starts, -1, rank))
 
 
 def _by_column(space: Space, normal: Normal, current: Array) -> Array:
@@ -80,7 +80,7 @@ def _column_in_span(basis: Array, weight: Array, column: Array, nonnegative: boo
     systems, rights = basis.T @ (weight[:, :, None] * basis), (weight * column) @ basis
     if nonnegative:
         return np.array([basis @ in_cone(system, right, basis) for system, right in zip(systems, rights)])
-    return np.asarray(np.linalg.solve(systems, rights[..., None])[..., 0] @ basis.T)
+    return np.asarray(solved(systems, rights[..., None])[..., 0] @ basis.T)
 
 
 def _orthogonal(space: Space, normal: Normal, current: Array) -> Array:
@@ -116,7 +116,7 @@ def nonnegative_rows(gram: Array, right: Array) -> Array:
     `gram` is starts × rank × rank and `right` is starts × rows × rank.
     """
     gram, rank = ridged(gram, 1e-15), right.shape[2]
-    rows = np.linalg.solve(gram, right.mT).mT
+    rows = solved(gram, right.mT).mT
     start, row = np.nonzero((rows < 0).any(axis=2))
     passive = rows[start, row] > 0
     for attempt in range(10 + 2 ** min(rank, 10)):
@@ -124,9 +124,9 @@ def nonnegative_rows(gram: Array, right: Array) -> Array:
             break
         systems, targets = gram[start], right[start, row]
         masked = np.where(passive[:, :, None] & passive[:, None, :], systems, np.eye(rank))
-        rows[start, row] = solved = np.linalg.solve(masked, (targets * passive)[..., None])[..., 0]
-        slack = np.vecdot(systems, solved[:, None]) - targets
-        wrong = np.where(passive, solved < 0, slack < -1e-13 * np.abs(targets).max(axis=1, keepdims=True))
+        rows[start, row] = trial = solved(masked, (targets * passive)[..., None])[..., 0]
+        slack = np.vecdot(systems, trial[:, None]) - targets
+        wrong = np.where(passive, trial < 0, slack < -1e-13 * np.abs(targets).max(axis=1, keepdims=True))
         if attempt >= 4:  # Murty's rule of one exchange at a time cannot cycle
             wrong &= wrong.cumsum(axis=1) == 1
         going = wrong.any(axis=1)
