@@ -1,0 +1,116 @@
+import io
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.planted import CASES
+from tests.support import SAMPLES, distances, gappy, noisy
+
+
+def predicted(here, new, mode, *flags):
+    outcome = here.mlinc("predict", "results/job", new, "--mode", mode, *flags)
+    assert outcome.exit_code == 0, outcome.stderr
+    return pd.read_csv(io.StringIO(outcome.stdout), index_col=0)
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_training_levels_get_their_own_loadings_from_their_design(case, here):
+    results = here.run(**case.job(here, noisy(case.array, 0.2, symmetric=case.symmetric)))
+    np.testing.assert_allclose(predicted(here, "design.csv", "a"), results.matrix("loadings_a"), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.paired or case.array.ndim == 3])
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_training_slices_get_their_own_scores(name, gaps, here):
+    case = CASES[name]
+    array = gappy(noisy(case.array, 0.2, symmetric=case.symmetric), gaps, symmetric=case.symmetric)
+    mode = case.modes[0 if case.paired else -1]
+    steps = [{"scale": mode}] if case.paired else [{"center": mode}, {"scale": "a"}, {"scale": mode}]
+    results = here.run(**case.job(here, array, preprocess=steps))
+    table = pd.read_csv("data.csv")
+    (table.iloc[:24] if case.paired else table.iloc[::-1, : array.ndim + 1]).to_csv("new.csv", index=False)
+    if (results.path / f"loadings_{mode}.csv").exists():
+        expected = results.matrix(f"loadings_{mode}")
+    elif name == "dedicom-weighted":
+        expected = results.matrix("slice_weights")
+    else:
+        expected = np.array([cells.value for _, cells in results["core"].groupby(mode, sort=False)])
+    np.testing.assert_allclose(predicted(here, "new.csv", mode, "--data"), expected[:2], atol=1e-7)
+
+
+def test_subject_with_missing_pairs_gets_its_own_weights(here):
+    generator = np.random.default_rng(0)
+    data = distances(
+        generator.standard_normal((8, 2)) * generator.random((5, 1, 2)) + 0.1 * generator.standard_normal((5, 8, 2))
+    )
+    labels = [list("vwxyz"), list("abcdefgh"), list("abcdefgh")]
+    results = here.run(
+        model="lincinds", rank=2, data=here.wide("data.csv", gappy(data, 0.1, symmetric=True), "sab", labels)
+    )
+    np.testing.assert_allclose(predicted(here, "data.csv", "s", "--data"), results.matrix("loadings_s"), atol=1e-7)
+
+
+@pytest.mark.parametrize("mode", ["row", "column"])
+def test_counts_are_scored_as_supplementary_profiles(here, mode):
+    results = here.run(model="dcdd", rank=2, data=str(SAMPLES / "dune.csv"), options={"input": "counts"})
+    table = 3 * pd.read_csv(SAMPLES / "dune.csv", index_col=0)
+    (table.iloc[:2] if mode == "row" else table.iloc[:, :2]).to_csv("new.csv")
+    np.testing.assert_allclose(
+        predicted(here, "new.csv", mode, "--data"), results.matrix(f"loadings_{mode}")[:2], atol=1e-10
+    )
+
+
+@pytest.fixture
+def meadows(here):
+    for name in "dune.csv", "dune_sites.csv":
+        shutil.copy(SAMPLES / name, name)
+    constraint = {
+        "attributes": "dune_sites.csv",
+        "formula": "management + C(moisture) + bs(soil_depth, df=4) + poly(manure, 2)",
+    }
+    results = here.run(
+        model="cp", rank=2, data={"path": "dune.csv", "modes": ["site", "species"]}, constraints={"site": constraint}
+    )
+    for name in "dune.csv", "dune_sites.csv", "job.yaml":
+        (here.path / name).unlink()
+    return results
+
+
+NEW = "site,manure,management,moisture,soil_depth\n=new,2,bf,1,3.5\n"
+
+
+def test_codings_and_knots_are_those_of_the_fit(here, meadows):
+    table = predicted(here, here.write("new.csv", NEW), "site")
+    assert list(table.index) == ["'=new"]
+    np.testing.assert_allclose(table, meadows.matrix("loadings_site")[[1]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "mode", "message"),
+    [
+        (
+            "bf",
+            "organic",
+            "site",
+            "new.csv:2: '=new' has the management 'organic', a category that the fit has not seen",
+        ),
+        (",1,", ",3,", "site", "the moisture '3', a category"),
+        ("3.5", "99", "site", "cannot be computed"),
+        ("manure", "dung", "site", "uses 'manure'"),
+        ("", "", "species", "has no design"),
+        ("", "", "sites", "Did you mean 'site'?"),
+    ],
+)
+def test_what_cannot_be_placed_is_named(here, meadows, old, new, mode, message):
+    outcome = here.mlinc("predict", "results/job", here.write("new.csv", NEW.replace(old, new)), "--mode", mode)
+    assert (outcome.exit_code, outcome.stdout) == (2, "")
+    assert message in outcome.stderr
+
+
+def test_new_week_lies_on_the_fitted_curve(here):
+    data = here.wide("data.csv", np.outer([1, 2, 3], np.arange(5.0) ** 2), ["a", "week"], [list("xyz"), list("01234")])
+    results = here.run(model="cp", rank=1, data=data, constraints={"week": {"formula": "poly(week, 2)"}})
+    value = predicted(here, here.write("new.csv", "week\n2.5\n"), "week").iloc[0, 0]
+    assert value == pytest.approx(2.5**2 * results.matrix("loadings_week")[1, 0])
