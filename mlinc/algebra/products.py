@@ -12,7 +12,7 @@ from mlinc.algebra.threads import in_threads, pieces
 Array = NDArray[Any]
 Factors = Sequence[Array | None]
 
-PIECE = 1 << 19  # cells that repay the hand-over to a thread
+PIECE = 3 << 17  # cells that repay the hand-over to a thread
 
 
 def matrix_product(left: Array, right: Array) -> Array:
@@ -49,6 +49,18 @@ def project(array: Array, matrices: Mapping[int, Array]) -> Array:
     return array
 
 
+def project_each(arrays: Array, matrices: Mapping[int, Array]) -> Array:
+    """Mode products of a stack of small arrays, or of one, with stacks of matrices, in the order given."""
+    for axis, stack in matrices.items():
+        before, (size, *after) = arrays.shape[1 : axis + 1], arrays.shape[axis + 1 :]
+        if after:
+            arrays = stack.mT[:, None] @ arrays.reshape(len(arrays), -1, size, prod(after))
+        else:
+            arrays = arrays.reshape(len(arrays), -1, size) @ stack
+        arrays = arrays.reshape(len(stack), *before, stack.shape[2], *after)
+    return arrays
+
+
 def rebuild(core: Array, factors: Factors) -> Array:
     """Multiply a core by the loadings of each mode. A vector stands for a superdiagonal core."""
     present = {axis: factor for axis, factor in enumerate(factors) if factor is not None}
@@ -74,12 +86,14 @@ def unfold(array: Array, axis: int) -> Array:
 
 def sum_of_squares(array: Array) -> float:
     flat = array.reshape(-1)
+    if flat.size < PIECE:
+        return float(np.vdot(flat, flat))
 
     def squares(part: slice) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(flat[part] @ flat[part])
+            return float(np.dot(flat[part], flat[part]))
 
-    return sum(in_threads(squares, pieces(flat.size, flat.size // PIECE)))
+    return sum(in_threads(squares, pieces(flat.size, min(8, flat.size // PIECE))))
 
 
 def gram(array: Array, axis: int, probe: Array | None = None) -> Array:
@@ -104,8 +118,8 @@ def side_by_side(stack: Array) -> Array:
 
 
 def sweep_order(shape: Sequence[int]) -> list[int]:
-    """The axes from shortest to longest."""
-    return sorted(range(len(shape)), key=lambda axis: shape[axis])
+    """The axes from shortest to longest. Of equals, the outer ones come last, as their products are quickest."""
+    return sorted(range(len(shape)), key=lambda axis: (shape[axis], axis in (0, len(shape) - 1)))
 
 
 def mttkrps(array: Array, factors: Sequence[Array]) -> Iterator[tuple[int, Array]]:
@@ -125,7 +139,7 @@ def mttkrps(array: Array, factors: Sequence[Array]) -> Iterator[tuple[int, Array
 
 def mttkrp(array: Array, factors: Sequence[Array], axis: int) -> Array:
     """The product of `mttkrps` for one mode."""
-    first = max((other for other in range(array.ndim) if other != axis), key=lambda other: array.shape[other])
+    *_, first = (other for other in sweep_order(array.shape) if other != axis)
     return _contract_rest(_contract_first(array, factors[first], first), factors, first, axis)
 
 

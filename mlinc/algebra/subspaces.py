@@ -9,13 +9,13 @@ from mlinc.algebra.tensor import Dense, Tensor
 
 RANK_TOLERANCE = 1e-10
 LONGEST_EXACT = 1500  # the longest side whose Gram matrix is decomposed in full
-CHEAP_GRAM = 4e8  # multiplications below which a Gram matrix beats subspace iteration
+CHEAP_GRAM = 3e8  # multiplications below which a Gram matrix beats subspace iteration
 SMALL = 1 << 19  # cells that may always be held in memory
 
 
 def lengths(matrix: Array) -> Array:
     """Column lengths of a matrix or a stack, shaped to divide it. A zero column counts as 1."""
-    norms = np.sqrt(np.einsum("...ir,...ir->...r", matrix, matrix))[..., None, :]
+    norms = np.sqrt(np.vecdot(matrix.mT, matrix.mT))[..., None, :]
     return np.where(norms > 0, norms, 1.0)
 
 
@@ -62,7 +62,7 @@ def leading(tensor: Tensor, axis: int, count: int, *, exact: bool = False) -> Ar
     """The leading left singular vectors of an unfolding.
 
     They come from the Gram matrix of the short side. If that is dear and they need not be `exact`,
-    two steps of subspace iteration approximate them.
+    another mode is first sketched by a random projection, or two steps of subspace iteration are taken.
     """
     length = tensor.shape[axis]
     rest = tensor.size // length
@@ -75,7 +75,11 @@ def leading(tensor: Tensor, axis: int, count: int, *, exact: bool = False) -> Ar
         return np.linalg.qr(flat @ top_eigen(flat.T @ flat, count)[1]).Q
     if cheap and length <= LONGEST_EXACT and (isinstance(tensor, Dense) or axis != tensor.cut):
         return top_eigen(tensor.gram(axis), count)[1]
-    probe = np.random.default_rng(0).standard_normal((length, min(length, count + 4)))
+    generator, others = np.random.default_rng(0), [other for other in range(len(tensor.shape)) if other != axis]
+    other = max(others, key=lambda other: (tensor.shape[other], -other))
+    if not exact and tensor.shape[other] > 4 * count and rest // tensor.shape[other] * count > 5 * length:
+        return leading(tensor.shrink(other, generator.standard_normal((tensor.shape[other], count))), axis, count)
+    probe = generator.standard_normal((length, min(length, count + 4)))
     probe = np.linalg.qr(tensor.gram(axis, probe)).Q
     return np.linalg.svd(tensor.gram(axis, probe), full_matrices=False).U[:, :count]
 

@@ -120,7 +120,8 @@ class Dense(Tensor):
         return Dense(self.values)
 
     def project(self, matrices: Mapping[int, Array]) -> Array:
-        return self.gain * products.project(self.values, matrices)
+        small = products.project(self.values, matrices)
+        return self.gain * small if not matrices else np.multiply(small, self.gain, out=small)
 
     def shrink(self, axis: int, matrix: Array) -> "Dense":
         return Dense(products.mode_product(self.values, self.gain * matrix, axis))

@@ -22,6 +22,7 @@ from mlinc.models.solution import Solution
 from mlinc.workers import replicates
 
 STREAM = 12
+TOLERANCE = 1e-7  # far below the variation between samples
 
 Quantity = tuple[str, int]  # a kind (loadings, coefficients, core or fit) and an axis
 
@@ -61,7 +62,7 @@ class Resampler:
                     for new, old in zip(sample.dimensions, problem.dimensions)
                 ):
                     return "lacked a category of the design"
-            found = fit(sample.with_settings(tolerance=max(problem.settings.tolerance, 1e-9)), start)
+            found = fit(sample.with_settings(tolerance=max(problem.settings.tolerance, TOLERANCE)), start)
         except (InputError, np.linalg.LinAlgError):
             return "could not be prepared or fitted"
         if degeneracy(sample, found):

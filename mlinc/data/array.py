@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mlinc.algebra.products import Array
+from mlinc.algebra.products import Array, sum_of_squares
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data.labels import match
@@ -74,7 +75,13 @@ class LabelledArray:
 
     @property
     def missing(self) -> int:
-        return int(np.isnan(self.values).sum()) if self.incomplete else 0
+        return int(np.count_nonzero(np.isnan(self.values))) if self.incomplete else 0
+
+    @cached_property
+    def observed_squares(self) -> float:
+        return (
+            sum_of_squares(np.where(np.isnan(self.values), 0, self.values)) if self.incomplete else self.cells.squares
+        )
 
     def axis(self, mode: str, key: Key) -> int:
         (axis,) = match([mode], self.modes)

@@ -1,21 +1,17 @@
 """Open any file that holds tables. Data, designs and attributes all come through here."""
 
-import datetime
 import io
 import zipfile
 from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mlinc.data import text
-from mlinc.data.labels import encode, match
+from mlinc.data.frames import cell_text, frame_sheet, read_text_quickly
+from mlinc.data.labels import match
 from mlinc.data.limits import readable_size, require_room
-from mlinc.data.numbers import MISSING, Native, Numerals
-from mlinc.data.sheet import HEAD, Columns, Sheet
+from mlinc.data.sheet import HEAD, Sheet
 from mlinc.errors import InputError, Key, dotted, missing_extra, quoted, suggestion
 from mlinc.job.schema import Reading
 from mlinc.job.source import shown
@@ -48,7 +44,7 @@ def open_sheets(path: Path, reading: Reading, key: Key, memory: int) -> list[She
         return [_parquet(content, name, reading, key, memory)]
     if suffix in (".pkl", ".pickle", ".joblib"):
         raise InputError("a pickle can run code, so it is never read. Save the data as CSV or .npy.", place=name)
-    return [_text(content, name, reading, key)]
+    return [_text(path, content, reading, key)]
 
 
 def open_sheet(path: Path, reading: Reading, key: Key, memory: int) -> Sheet:
@@ -57,110 +53,18 @@ def open_sheet(path: Path, reading: Reading, key: Key, memory: int) -> Sheet:
     return open_sheets(path, reading, key, memory)[0]
 
 
-def _text(content: bytes, name: str, reading: Reading, key: Key) -> Sheet:
-    content, encoding, notice = text.to_utf8(content, reading.encoding, name, key)
+def _text(path: Path, raw: bytes, reading: Reading, key: Key) -> Sheet:
+    name = shown(path)
+    content, encoding, notice = text.to_utf8(raw, reading.encoding, name, key)
     separator = reading.separator or text.declared_separator(content) or text.detect_separator(content)
     rows = partial(text.rows_of, content, separator, name)
     sheet = Sheet(name, list(islice(rows(), HEAD)), lambda: list(rows()), reading, key)
     sheet.detected = {"format": "text", "encoding": encoding, "separator": separator}
     sheet.notices = [notice] if notice else []
-    sheet.quick = partial(_quick_text, content) if len(content) > LARGE else None
+    if len(content) > LARGE:  # pandas reads a file in threads, but bytes only in one
+        as_stored = encoding == "utf-8" and path.is_file() and path.stat().st_size == len(content)
+        sheet.quick = partial(read_text_quickly, content, path.absolute() if as_stored else None)
     return sheet
-
-
-def _quick_text(content: bytes, sheet: Sheet, labels: Sequence[int], numbers: Sequence[int]) -> Columns | None:
-    """Let pandas read the rows, and trust it only if every line was one full row of plain numbers."""
-    import pandas as pd
-
-    separator, width, body = sheet.detected["separator"], len(sheet.header), sheet.head[sheet.start + 1 :]
-    try:
-        numerals = sheet.numerals(numbers, body)
-    except InputError:
-        return None
-    markers = {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN", *numerals.markers}
-    start = 0
-    for _ in range(body[0][0] - 1):
-        start = content.find(b"\n", start) + 1
-    end = len(content) - (len(content[-1000:]) - len(content[-1000:].rstrip()))
-    stream = io.BytesIO(content)
-    stream.seek(start)
-    wide = len(numbers) > 50  # then naming each column's type and markers costs more than it saves
-    types: dict[Any, Any] = {} if wide else dict.fromkeys(range(width), "category") | dict.fromkeys(numbers, float)
-    blanks: Any = sorted(markers) if wide else {column: sorted(markers) for column in numbers}
-    try:
-        frame = pd.read_csv(
-            stream,
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            dtype=types or None,
-            converters=dict.fromkeys(labels, str) if wide else None,
-            decimal=numerals.decimal,
-            keep_default_na=False,
-            na_values=blanks,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            nrows=content.count(b"\n", start, end) + 1,
-            low_memory=not wide,
-        )
-    except (ValueError, TypeError):
-        return None
-    if sheet.margin or frame.shape != (content.count(b"\n", start, end) + 1, width):
-        return None
-    if frame[width - 1].isna().any() and content.count(separator.encode(), start, end) != len(frame) * (width - 1):
-        return None
-    return _from_frame(frame, numerals, body[0][0], labels, numbers)
-
-
-def _from_frame(
-    frame: Any, numerals: Numerals, first_line: int, labels: Sequence[int], numbers: Sequence[int]
-) -> Columns | None:
-    part = frame.iloc[:, list(numbers)]
-    if any(dtype.kind not in "fiu" for dtype in part.dtypes):
-        return None
-    values = part.to_numpy(float, na_value=np.nan)
-    values = numerals.blanked(values.copy() if numerals.markers else values)
-    coded = []
-    for column in labels:
-        codes, levels = frame.iloc[:, column].factorize()
-        merged, cleaned = encode(map(cell_text, levels))
-        if "" in cleaned or codes.min() < 0:
-            return None
-        coded.append((codes if len(cleaned) == len(levels) else merged[codes], cleaned))
-    return None if np.isinf(values).any() else Columns(coded, values, first_line + np.arange(len(frame)))
-
-
-def cell_text(cell: object) -> str:
-    """A typed cell as the text that a spreadsheet shows."""
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, bool | np.bool_):
-        return "TRUE" if cell else "FALSE"
-    if isinstance(cell, int | float | np.number):
-        return (
-            ""
-            if cell != cell
-            else Native(repr(cell.item() if isinstance(cell, np.number) else cell).removesuffix(".0"))
-        )
-    if isinstance(cell, datetime.datetime):
-        return str(cell).removesuffix(" 00:00:00")
-    return "" if cell is None or str(cell) in ("<NA>", "NaT") else str(cell)
-
-
-def frame_sheet(frame: Any, name: str, reading: Reading, key: Key, kind: str) -> Sheet:
-    """A pandas table. Its index becomes the first columns, unless it merely counts the rows."""
-    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
-        frame = frame.rename_axis([level or "" for level in frame.index.names]).reset_index(allow_duplicates=True)
-
-    def rows(count: int | None = None) -> list[text.Row]:
-        body = enumerate(frame.iloc[:count].itertuples(index=False, name=None), 2)
-        cells = [(1, list(map(str, frame.columns))), *((line, list(map(cell_text, row))) for line, row in body)]
-        return [row for row in cells if any(map(str.strip, row[1]))]
-
-    def quick(sheet: Sheet, labels: Sequence[int], numbers: Sequence[int]) -> Columns | None:
-        plain = sheet.start == sheet.margin == 0 and len(sheet.header) == frame.shape[1]
-        return _from_frame(frame, Numerals(".", reading.missing), 2, labels, numbers) if plain else None
-
-    return Sheet(name, rows(HEAD), rows, reading, key, detected={"format": kind}, quick=quick)
 
 
 def _parquet(content: bytes, name: str, reading: Reading, key: Key, memory: int) -> Sheet:

@@ -33,11 +33,11 @@ def wide(sheet: Sheet, modes: Sequence[str], data: Data, memory: int) -> Labelle
     labels = [*(levels for _, levels in table.labels), [sheet.header[column] for column in number_columns]]
     shape = [len(levels) for levels in labels]
     require_room(shape, memory, sheet.name, _too_many_labels(modes))
-    rows = np.ravel_multi_index([codes for codes, _ in table.labels], shape[:-1])
+    rows = _places([codes for codes, _ in table.labels], shape[:-1])
     rows, numbers, lines = _merged(rows, table.numbers, table.lines, data, sheet, modes[:-1], labels[:-1])
     row_lines = np.zeros(prod(shape[:-1]), int)
     row_lines[rows] = lines
-    firsts = [table.lines[_first_places(codes, len(levels))] for codes, levels in table.labels]
+    firsts = [_first_lines(table.lines, codes, len(levels)) for codes, levels in table.labels]
     origin = Origin(sheet.name, [*firsts, np.full(shape[-1], sheet.header_line)], row_lines.reshape(shape[:-1]))
     warn_of_numbers_as_labels(sheet, label_columns[-1], modes[-2], labels[-2])
     values = _placed(rows, numbers, prod(shape[:-1]), data).reshape(shape)
@@ -62,10 +62,8 @@ def long(sheet: Sheet, modes: Sequence[str], data: Data, form: Form, memory: int
     sparse = sparse and stays_sparse(shape, memory)
     if not sparse:
         require_room(shape, memory, sheet.name, _too_many_labels(modes))
-    cells, numbers, _ = _merged(
-        np.ravel_multi_index(codes, shape), table.numbers, table.lines, data, sheet, modes, labels
-    )
-    origin = Origin(sheet.name, [table.lines[_first_places(column, size)] for column, size in zip(codes, shape)])
+    cells, numbers, _ = _merged(_places(codes, shape), table.numbers, table.lines, data, sheet, modes, labels)
+    origin = Origin(sheet.name, [_first_lines(table.lines, column, size) for column, size in zip(codes, shape)])
     if sparse:
         return _labelled(
             Sparse(shape, np.unravel_index(cells, shape), numbers[:, 0]), modes, labels, origin, sheet, "long"
@@ -85,9 +83,22 @@ def _too_many_labels(modes: Sequence[str]) -> str:
     )
 
 
-def _first_places(codes: Array, levels: int) -> Array:
-    places = np.full(levels, len(codes) - 1)
-    np.minimum.at(places, codes, np.arange(len(codes)))
+def _first_lines(lines: Array, codes: Array, levels: int) -> Array:
+    """The line on which each level first appears. Most columns show all their levels in the first rows."""
+    places, rows = np.full(levels, len(codes) - 1), np.arange(min(len(codes), 100_000))
+    np.minimum.at(places, codes[rows], rows)
+    if places.max() == len(codes) - 1:
+        rows = 1 + np.flatnonzero(codes[1:] != codes[:-1])
+        np.minimum.at(places, codes[rows], rows)
+    return np.asarray(lines[places])
+
+
+def _places(codes: Sequence[Array], shape: Sequence[int]) -> Array:
+    """Flat indices, as `np.ravel_multi_index` gives them but without its slow checks."""
+    places = codes[0].astype(np.intp)
+    for column, size in zip(codes[1:], shape[1:]):
+        places *= size
+        places += column
     return places
 
 
@@ -101,7 +112,7 @@ def _merged(
     labels: Sequence[Sequence[str]],
 ) -> tuple[Array, Array, Array]:
     """Refuse, average or add up the rows that have the same labels."""
-    if (np.diff(places) > 0).all() or np.diff(np.sort(places)).all():
+    if (places[1:] > places[:-1]).all() or np.diff(np.sort(places)).all():
         return places, numbers, lines
     distinct, first, group = np.unique(places, return_index=True, return_inverse=True)
     if data.duplicates == "error":
@@ -121,7 +132,7 @@ def _merged(
 
 
 def _placed(places: Array, numbers: Array, count: int, data: Data) -> Array:
-    if len(places) == count and (np.diff(places) > 0).all():
+    if len(places) == count and (places[1:] > places[:-1]).all():
         return numbers
     values = np.full((count, numbers.shape[1]), 0.0 if data.absent == "zero" else np.nan)
     values[places] = numbers

@@ -213,8 +213,9 @@ class Workbench:
     def vanished(self) -> bool:
         """Whether nothing but rounding error is left of an array in memory."""
         array = self.array
-        squares = float(np.nansum(array.values**2)) if array.incomplete else array.cells.squares
-        return squares <= sum(ROUNDING**2 * array.cells.size * float((mean**2).mean()) for mean in self.removed)
+        return array.observed_squares <= sum(
+            ROUNDING**2 * array.cells.size * float((mean**2).mean()) for mean in self.removed
+        )
 
 
 def unstreamable(key: Key, what: str = "") -> InputError:

@@ -13,7 +13,8 @@ from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data import layouts
 from mlinc.data.array import Form, LabelledArray, Origin, first_cell
 from mlinc.data.containers import READERS, Contents, read_container
-from mlinc.data.files import frame_sheet, open_sheets, refuse_keys, suffix_of
+from mlinc.data.files import open_sheets, refuse_keys, suffix_of
+from mlinc.data.frames import frame_sheet
 from mlinc.data.labels import clean, lookalikes, match, numbered
 from mlinc.data.limits import fits, require_room
 from mlinc.data.numbers import Numerals
@@ -42,7 +43,7 @@ def finished(array: LabelledArray, form: Form) -> LabelledArray:
     if form.paired:
         array = layouts.paired(array, form)
     for mode, levels in list(zip(array.modes, array.labels))[: len(array.modes) - form.paired]:
-        if len(levels) <= 20_000 and (twins := lookalikes(levels)):
+        if len(levels) <= 20_000 and not levels[-1].isdecimal() and (twins := lookalikes(levels)):
             message = (
                 f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels. If they are one, spell them alike."
             )

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any, ClassVar
 
-import numpy as np
-
 from mlinc.algebra.products import Array
 from mlinc.data.array import Form, LabelledArray
 from mlinc.data.preprocess import Workbench
@@ -117,10 +115,6 @@ def outer_products(
     return Solution(
         weights, dict(enumerate(loadings)), names, problem.paired, search, unit, unit, unit * search.best.loss
     )
-
-
-def observed_squares(array: LabelledArray) -> float:
-    return float(np.nansum(array.values**2)) if array.incomplete else array.cells.squares
 
 
 def weighted_factors(start: Solution | None) -> list[Array] | None:

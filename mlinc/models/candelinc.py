@@ -6,7 +6,7 @@ import numpy as np
 
 from mlinc.data.array import LabelledArray
 from mlinc.errors import InputError, Notice, counted, dotted
-from mlinc.models.base import Model, observed_squares, outer_products, require_product, require_room, weighted_factors
+from mlinc.models.base import Model, outer_products, require_product, require_room, weighted_factors
 from mlinc.models.canonical import principal_terms
 from mlinc.models.counting import matrix_parameters
 from mlinc.models.problem import Problem
@@ -57,9 +57,9 @@ class Candelinc(Model):
         if _is_bilinear(problem):
             fit = fit_dcdd(tensor, spaces, problem.columns, problem.settings, first)
             weights, factors = principal_terms(fit.factors, [space.bases for space in spaces], problem.columns)
-            return outer_products(problem, weights, factors, fit.search, observed_squares(problem.data))
+            return outer_products(problem, weights, factors, fit.search, problem.data.observed_squares)
         factors, search = fit_cp(tensor, spaces, problem.settings, first)
-        return outer_products(problem, np.ones(problem.rank), factors, search, observed_squares(problem.data))
+        return outer_products(problem, np.ones(problem.rank), factors, search, problem.data.observed_squares)
 
     def parameters(self, problem: Problem) -> int:
         spaces = [problem.space(axis) for axis in problem.own_axes]

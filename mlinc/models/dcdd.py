@@ -17,7 +17,7 @@ from mlinc.data.proximities import KEY, check_symmetric
 from mlinc.errors import InputError, Notice, counted, quoted
 from mlinc.job.schema import TableFile
 from mlinc.job.section import Caseless, Section
-from mlinc.models.base import Model, observed_squares, outer_products, require_room, weighted_factors
+from mlinc.models.base import Model, outer_products, require_room, weighted_factors
 from mlinc.models.canonical import principal_terms
 from mlinc.models.counting import matrix_parameters
 from mlinc.models.lincinds import as_scalar_products, with_gaps
@@ -216,7 +216,7 @@ def _rectangular(problem: Problem, sides: list[Whitening], start: Solution | Non
     first = weighted_factors(start)
     first = first and [side.forward(factor) for side, factor in zip(sides, first)]
     fit = fit_dcdd(tensor, [side.space for side in sides], _terms(problem), problem.settings, first, gaps)
-    solution = _assembled(problem, sides, fit.factors, fit.search, observed_squares(replace(data, cells=tensor)))
+    solution = _assembled(problem, sides, fit.factors, fit.search, replace(data, cells=tensor).observed_squares)
     if gaps is None or fit.fills is None:
         return solution
     return recounted(problem, replace(solution, completed=_completed(data.values, gaps, fit.fills) if full else None))

@@ -14,8 +14,8 @@ from mlinc.data.preprocess import KEEP_ZEROS, Workbench
 from mlinc.data.proximities import mirrored
 from mlinc.errors import InputError
 from mlinc.job.schema import Step
-from mlinc.models.base import Model, observed_squares
-from mlinc.models.canonical import canonical
+from mlinc.models.base import Model
+from mlinc.models.canonical import canonical, normalised
 from mlinc.models.problem import Problem, Target
 from mlinc.models.solution import Solution
 
@@ -52,7 +52,7 @@ def prepare(
     model.check_array(bench.array)
     target = model.target(bench)
     if fresh is None and not isinstance(raw.cells, Streamed):
-        usable_total(0 if bench.vanished else observed_squares(bench.array))
+        usable_total(0 if bench.vanished else bench.array.observed_squares)
     return target
 
 
@@ -82,8 +82,11 @@ def check(problem: Problem) -> None:
 
 
 def fit(problem: Problem, start: Solution | None = None) -> Solution:
+    """From a `start`, the components keep its order and signs as far as the solver does, ready to be aligned."""
     solution = problem.model.solve(problem, start)
-    if start is None and _may_have_surplus(problem, solution):
+    if start is not None:
+        return normalised(problem, solution)
+    if _may_have_surplus(problem, solution):
         simpler = fit(problem.with_rank(problem.rank - 1))
         if simpler.ss_residual <= EXACT * simpler.ss_total:
             solution = replace(_padded(simpler), names=solution.names)

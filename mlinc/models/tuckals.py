@@ -12,7 +12,7 @@ from mlinc.data.array import LabelledArray
 from mlinc.data.preprocess import unstreamable
 from mlinc.errors import Key
 from mlinc.job.schema import MOST_MODES
-from mlinc.models.base import Model, observed_squares, require_product, require_room
+from mlinc.models.base import Model, require_product, require_room
 from mlinc.models.canonical import principal_core
 from mlinc.models.problem import Problem
 from mlinc.models.solution import Block, Solution
@@ -54,7 +54,7 @@ class Tuckals3(Model):
         first = dict(start.loadings) if start else None
         core, loadings, search = fit_tucker(problem.data.tensor, spaces, problem.settings, first, unreduced)
         names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
-        total, loadings = observed_squares(problem.data), {axis: loadings[axis] for axis in spaces}
+        total, loadings = problem.data.observed_squares, {axis: loadings[axis] for axis in spaces}
         return principal_core(Solution(core, loadings, names, False, search, total, total, total * search.best.loss))
 
     def blocks(self, problem: Problem) -> tuple[Block, ...]:

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import prod
 
 import numpy as np
 
 from mlinc.algebra.products import Array, rebuild
 from mlinc.algebra.subspaces import leading, lengths, truncate
 from mlinc.algebra.tensor import Dense, Tensor
-from mlinc.solvers.cp_steps import Cp, balanced, hadamard
-from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, descend, same_optimum, search
+from mlinc.solvers.cp_als import Cp, balanced, hadamard
+from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
+from mlinc.solvers.driver import Layout, Screen, Search, Settings, same_optimum, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
 SPARE = 3  # directions kept beyond the rank when a mode is compressed
-FEW_MISSING = 0.02
-WARM_UP = 12  # ALS sweeps before Gauss–Newton takes over
+FAITHFUL = 0.97  # congruence of each component between a stand-in and the true problem
+WARM_UP = 10  # ALS sweeps before Gauss–Newton takes over, and more where its steps are dear
+FILL_ROUNDS = 3
 RESEED_ROUNDS = 6
 
 
@@ -30,7 +31,7 @@ def fit_cp(
     scale = whole.total ** (0.5 / len(spaces))
     if start is not None:
         point = Layout.join(balanced([factor[None] / scale for factor in coordinates(bases, start)]))
-        found = search(problem.quickest(), point, settings)
+        found = search(refining(problem), point, settings)
     else:
         found = _search_complete(problem, settings) if observed is None else _search_incomplete(problem, settings)
         found = _reseed_weak(problem, found, settings)
@@ -41,7 +42,8 @@ def zero_filled(tensor: Tensor) -> tuple[Tensor, Array | None]:
     """The array with 0 for NaN, and a mask that is 1 on observed cells if any is missing."""
     if not isinstance(tensor, Dense) or not np.isnan(tensor.squares):
         return tensor, None
-    return Dense(np.nan_to_num(tensor.values)), (~np.isnan(tensor.values)).astype(float)
+    seen = ~np.isnan(tensor.values)
+    return Dense(np.where(seen, tensor.values, 0)), seen.astype(float)
 
 
 def _compress(problem: Cp) -> tuple[Cp, Screen]:
@@ -49,20 +51,12 @@ def _compress(problem: Cp) -> tuple[Cp, Screen]:
     counts = {n: count for n, space in enumerate(problem.spaces) if space.rotatable and space.levels > count + 1}
     bases, core = truncate(problem.tensor, counts)
     small = Cp(core, [space.within(bases.get(axis)) for axis, space in enumerate(problem.spaces)])
-    return small, Screen(_warmed(small), lambda points: Layout.join(expanded(bases, small.layout.split(points))))
+    warm_up = small.alternating(), WARM_UP + unknowns(problem) // 8
 
+    def lift(points: Array) -> Array:
+        return Layout.join(expanded(bases, small.layout.split(points)))
 
-def _warmed(problem: Cp) -> Method:
-    """The quickest method, begun after a few sweeps, which are cheaper while far from an optimum."""
-    quickest = problem.quickest()
-
-    def swept(points: Array) -> Array:
-        stepper = problem.alternating().begin(points)
-        for _ in range(WARM_UP):
-            stepper.step()
-        return stepper.point
-
-    return replace(quickest, begin=lambda points: quickest.begin(swept(points)))
+    return small, Screen(exploring(small), lift, warm_up=warm_up if takes_newton(small) else None)
 
 
 def _random_points(problem: Cp, count: int, generator: np.random.Generator) -> Array:
@@ -89,35 +83,56 @@ def _starts(problem: Cp, settings: Settings) -> Array:
 
 def _search_complete(problem: Cp, settings: Settings) -> Search:
     small, screen = _compress(problem)
-    return search(problem.quickest(), _starts(small, settings), settings, screen)
+    return search(refining(problem), _starts(small, settings), settings, screen)
 
 
 def _search_incomplete(problem: Cp, settings: Settings) -> Search:
-    """Filled-in cells only ever choose starting points; the loss is minimised on the observed cells."""
+    """Screen on a complete stand-in, and refine on the observed cells.
+
+    If the optimum then moves far, the stand-in was a poor one, and every start is run on the observed cells.
+    """
+    small, screen = _compress(Cp(_stand_in(problem), problem.spaces))
+    lifted = []
+
+    def lift(points: Array) -> Array:
+        lifted.append(screen.lift(points))
+        return lifted[0]
+
+    found = search(refining(problem), _starts(small, settings), settings, replace(screen, lift=lift, exact=False))
+    pairs = zip(problem.layout.split(lifted[0][0]), problem.layout.split(found.best.point))
+    congruences = np.prod([(one / lengths(one) * other / lengths(other)).sum(axis=0) for one, other in pairs], axis=0)
+    if congruences.min() > FAITHFUL or settings.starts == 1:
+        return found
+    points = _random_points(problem, settings.starts, settings.generator(0))
+    points[0] = lifted[0][0]
+    return min(search(problem.alternating(), points, settings), found, key=lambda each: round(each.best.loss, 12))
+
+
+def _stand_in(problem: Cp) -> Dense:
+    """A complete array like the true one, made without favouring any CP optimum.
+
+    A few missing cells are filled from a rough Tucker model. Many are set to the mean, and the observed
+    cells' departures from it are enlarged to make up for them.
+    """
     assert isinstance(problem.tensor, Dense) and problem.observed is not None
-    values, missing = problem.tensor.gain * problem.tensor.values, 1 - problem.observed
-    mean = values.sum() / problem.observed.sum()
-    rough = replace(settings, tolerance=1e-6, max_iterations=60)
-    filled = Cp(Dense(values + mean * missing), problem.spaces)
-    small, screen = _compress(filled)
-    rational = screen.lift(search(screen.method, _starts(small, rough), rough).best.point[None])
-    if missing.mean() > FEW_MISSING:
-        points = _random_points(problem, settings.starts, settings.generator(0))
-        points[0] = rational[0]
-        return search(problem.alternating(), points, settings)
-    (run,) = descend(problem.alternating(), rational, 1e-4, 10)
-    model = rebuild(np.ones(problem.rank), problem.layout.split(run.point))
-    small, screen = _compress(Cp(Dense(values + model * missing), problem.spaces))
-    return search(problem.alternating(), _starts(small, settings), settings, replace(screen, exact=False))
+    values, observed, share = problem.tensor.values, problem.observed, problem.share
+    mean = values.mean() / share
+    ranks = {axis: problem.rank for axis, size in enumerate(values.shape) if size > problem.rank}
+    filled = Dense(np.where(observed, (values - (1 - share) * mean) / share, mean))
+    for _ in range(FILL_ROUNDS if share > 0.9 else 0):
+        bases, core = truncate(filled, ranks)
+        filled = Dense(
+            np.where(observed, values, rebuild(core.project({}), [bases.get(n) for n in range(values.ndim)]))
+        )
+    filled.gain = problem.tensor.gain
+    return filled
 
 
 def _weak_components(problem: Cp, point: Array, loss: float) -> Array:
     """The components that add little more than the best rank-one fit to pure noise would."""
     gram = hadamard([factor.T @ factor for factor in problem.layout.split(point)])
     own_share = 1 / np.diag(np.linalg.inv(gram + 1e-14 * np.eye(len(gram))))
-    noise = (loss - problem.tensor.outside) / prod(problem.tensor.shape)
-    if problem.observed is not None:
-        noise /= problem.observed.mean() ** 2
+    noise = (loss - problem.tensor.outside) / problem.tensor.size / problem.share**2
     return np.flatnonzero(own_share < 2 * noise * np.sqrt(problem.tensor.shape).sum() ** 2)
 
 
@@ -137,7 +152,7 @@ def _reseed_weak(problem: Cp, found: Search, settings: Settings) -> Search:
         fresh = problem.layout.split(_random_points(problem, count, generator))
         points = [np.where(redrawn, new, old) for new, old in zip(fresh, problem.layout.split(best.point))]
         screen = Screen(problem.alternating())
-        rival = search(problem.quickest(), Layout.join(points), settings, screen).best
+        rival = search(refining(problem), Layout.join(points), settings, screen).best
         if rival.loss > best.loss or same_optimum(rival.loss, best.loss):
             break
         found = found.improved(replace(rival, history=np.append(best.history, rival.loss)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +13,7 @@ from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.driver import Layout, Search, Settings, closed_form, search
 from mlinc.solvers.gaps import Gaps
-from mlinc.solvers.quasi_newton import quasi_newton, ridged
+from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 from mlinc.solvers.tucker import fit_tucker
 
@@ -144,7 +144,7 @@ class Bilinear:
         sizes = [1.0 if self.spaces[1 - axis].ties is None else lengths(stored[axis]) for axis in (0, 1)]
         return [factor / size for factor, size in zip(stored, sizes)], sizes
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, points: Array) -> Evaluation:
         factors, sizes = self.factors(points)
         fills = self.layout.split(points)[2]
         if self.gaps is None:
@@ -161,7 +161,8 @@ class Bilinear:
         for axis, factor in enumerate(factors):
             if self.spaces[1 - axis].ties is not None:
                 pulls[axis] = (pulls[axis] - factor * (factor * pulls[axis]).sum(axis=1, keepdims=True)) / sizes[axis]
-        return loss, Layout.join([*(space.project(-2 * pull) for space, pull in zip(self.spaces, pulls)), fills])
+        gradient = Layout.join([*(space.project(-2 * pull) for space, pull in zip(self.spaces, pulls)), fills])
+        return loss, gradient, partial(self.precondition, points)
 
     def precondition(self, points: Array, vectors: Array) -> Array:
         (factors, sizes), (*slopes, fills) = self.factors(points), self.layout.split(vectors)
@@ -189,7 +190,9 @@ def _descend(
     factors = [space.project(factor) for space, factor in zip(spaces, factors)]
     points = Layout.join([*factors, np.zeros((len(factors[0]), *problem.layout.shapes[2]))])
     found = search(
-        quasi_newton(problem, 24 * points.shape[1] + (4 * tensor.size if gaps else 0), tensor.size), points, settings
+        quasi_newton(problem.evaluate, 24 * points.shape[1] + (4 * tensor.size if gaps else 0), tensor.size),
+        points,
+        settings,
     )
     best = found.best.point[None]
     factors = [norm ** (axis == carrier) * factor[0] for axis, factor in enumerate(problem.factors(best)[0])]

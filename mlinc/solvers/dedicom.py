@@ -5,7 +5,7 @@ least-squares steps for A and R precondition a quasi-Newton descent on that loss
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations, islice
 
 import numpy as np
@@ -14,7 +14,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import polar, top_eigen
 from mlinc.algebra.tensor import usable_total
 from mlinc.solvers.driver import Layout, Method, Run, Screen, Search, Settings, search
-from mlinc.solvers.quasi_newton import quasi_newton, ridged
+from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.squares import Squares, split_weighted
 
@@ -85,7 +85,7 @@ class Dedicom:
     @property
     def method(self) -> Method:
         per_start = self.squares.slices * (5 * self.space.levels**2 if self.explicit else 6 * self.layout.ends[1])
-        return quasi_newton(self, per_start + 24 * self.layout.ends[-1], self.squares.data.size)
+        return quasi_newton(self.evaluate, per_start + 24 * self.layout.ends[-1], self.squares.data.size)
 
     def parts(self, points: Array) -> Parts:
         return Parts(*self.layout.split(points))
@@ -104,7 +104,7 @@ class Dedicom:
         assert self.space.designs is not None
         return np.asarray(self.space.designs @ polar(self.space.designs.T @ loadings))
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, points: Array) -> Evaluation:
         parts = self.parts(points)
         loadings, cores = parts.loadings, parts.cores
         if self.variant.biased:
@@ -118,7 +118,8 @@ class Dedicom:
             weights, scaled = parts.slice_weights[..., None], core_slope * parts.relations
             weight_slope = ((scaled + scaled.mT) @ weights)[..., 0]
             core_slope = (core_slope * weights * weights.mT).sum(axis=1)
-        return loss, Layout.join([slope, *self.over_slices(core_slope, weight_slope), *biases])
+        gradient = Layout.join([slope, *self.over_slices(core_slope, weight_slope), *biases])
+        return loss, gradient, partial(self.precondition, points)
 
     def _biased(self, parts: Parts) -> tuple[Array, Array, Array, list[Array]]:
         """The misfit of X − B M C or B X C − M, and the slopes of the log biases, whose sums stay 0."""
@@ -167,8 +168,9 @@ class Dedicom:
             basis = np.eye(levels)
         elif basis is None or basis.shape[1] > LONGEST_SCREENED:
             basis = np.random.default_rng(0).standard_normal((levels, count))
-            for _ in range(4):
-                basis = np.linalg.qr(self.space.project(self.squares.spread(basis))).Q
+            for _ in range(2):
+                basis = np.linalg.svd(self.space.project(self.squares.spread(basis)), full_matrices=False).U
+            return basis
         return np.asarray(basis @ top_eigen(basis.T @ self.squares.spread(basis), count)[1])
 
 

@@ -135,7 +135,7 @@ class Layout:
 
     @staticmethod
     def join(parts: Sequence[Array]) -> Array:
-        return np.concatenate([part.reshape(len(part), prod(part.shape[1:])) for part in parts], axis=1)
+        return np.concatenate([part.reshape(len(part), -1 if part.size else 0) for part in parts], axis=1)
 
 
 def descend(method: Method, points: Array, tolerance: float, iterations: int) -> list[Run]:
@@ -151,7 +151,7 @@ def descend(method: Method, points: Array, tolerance: float, iterations: int) ->
 def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: int) -> list[Run]:
     count = len(stepper.loss)
     active, calm, resting = np.arange(count), np.zeros(count, int), np.full(count, not polish)
-    history, runs = [stepper.loss.copy()], {}
+    history, runs, last_gain = [stepper.loss.copy()], {}, np.zeros(count)
     while True:
         exact = stepper.loss < ROUNDING
         done = exact | (calm >= 2 + np.where(resting, 0, polish)) | (len(history) > iterations)
@@ -162,12 +162,14 @@ def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: 
             if done.all():
                 return [runs[start] for start in range(count)]
             stepper.keep(~done)
-            active, calm, resting = active[~done], calm[~done], resting[~done]
+            active, calm, resting, last_gain = active[~done], calm[~done], resting[~done], last_gain[~done]
         progress.report("Fitting", count - len(active), count)
         before = stepper.point
         gain = stepper.step((calm >= 2) * np.minimum(LOSS_NOISE, POLISH_TOLERANCE * stepper.loss))
         threshold = tolerance * stepper.loss + ROUNDING
-        calm = np.where(gain > threshold, 0, calm + ((gain <= threshold) | (calm >= 2)))
+        # After a hundredfold drop in the gain, what is left to gain is far below it, and one calm step is proof.
+        proof = 1 + (100 * gain < last_gain)
+        calm, last_gain = np.where(gain > threshold, 0, calm + proof * ((gain <= threshold) | (calm >= 2))), gain
         if polish:
             moved = np.abs(stepper.point - before).max(axis=1)
             resting = (moved > 0) & (moved < AT_REST)
@@ -185,6 +187,18 @@ class Screen:
     method: Method
     lift: Callable[[Array], Array] = lambda points: points
     exact: bool = True
+    warm_up: tuple[Method, int] | None = None  # a method with cheaper steps, and how many of them come first
+
+    def run(self, points: Array, tolerance: float, iterations: int) -> list[Run]:
+        if self.warm_up is None:
+            return descend(self.method, points, tolerance, iterations)
+        steps = min(self.warm_up[1], iterations)
+        runs = descend(self.warm_up[0], points, tolerance, steps)
+        going = [start for start, run in enumerate(runs) if not run.converged]
+        later = descend(self.method, np.array([runs[start].point for start in going]), tolerance, iterations - steps)
+        for start, run in zip(going, later):
+            runs[start] = runs[start].then(run)
+        return runs
 
 
 def search(
@@ -202,7 +216,7 @@ def search(
         return Search(tuple(descend(method, points, settings.tolerance, settings.max_iterations)))
     screen = screen or Screen(method)
     budget = min(SCREEN_ITERATIONS, settings.max_iterations // 2)
-    runs = descend(screen.method, points, max(settings.tolerance, SCREEN_TOLERANCE), budget)
+    runs = screen.run(points, max(settings.tolerance, SCREEN_TOLERANCE), budget)
     groups = _distinct(runs)
     leaders = [runs[group[0]] for group in groups]
     lifted = screen.lift(np.array([run.point for run in leaders]))

@@ -5,7 +5,7 @@ subject.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from mlinc.algebra.subspaces import LONGEST_EXACT, leading, lengths, polar, top_
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
 from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, descend, search
 from mlinc.solvers.gaps import Gaps
-from mlinc.solvers.quasi_newton import quasi_newton, ridged
+from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.updates import in_cone, nonnegative_rows
 
@@ -47,7 +47,7 @@ class Indscal:
     @property
     def method(self) -> Method:
         per_start = 4 * self.tensor.size if self.gaps else self.subjects.levels * self.layout.ends[1]
-        return quasi_newton(self, per_start + 24 * self.layout.ends[-1], self.tensor.size)
+        return quasi_newton(self.evaluate, per_start + 24 * self.layout.ends[-1], self.tensor.size)
 
     def within(self, basis: Array | None) -> "Indscal":
         if basis is None:
@@ -64,14 +64,14 @@ class Indscal:
         return Layout.join([stimuli, np.zeros((len(stimuli), *self.layout.shapes[1]))])
 
     def products(self, points: Array) -> tuple[Array, Array | None]:
-        """Sₖ A as starts × subjects × stimuli × rank, and the completed slices if there are gaps."""
+        """Sₖ A as starts × rank × subjects × stimuli, and the completed slices if there are gaps."""
         stimuli, fills = self.layout.split(points)
         starts, levels, rank = stimuli.shape
         if self.gaps is None:
-            flat = self.tensor.project({self.pair[1]: side_by_side(stimuli)})
-            return flat.reshape(-1, levels, starts, rank).transpose(2, 0, 1, 3), None
+            flat = self.tensor.project({self.pair[0]: side_by_side(stimuli)})
+            return flat.reshape(-1, starts, rank, levels).transpose(1, 2, 0, 3), None
         slices = (self.tensor.project({}) + self.gaps.change(fills)).reshape(starts, -1, levels, levels)
-        return slices @ stimuli[:, None], slices
+        return (stimuli[:, None].mT @ slices).swapaxes(1, 2), slices
 
     def weights(self, gram: Array, right: Array) -> Array:
         if self.stimuli.ties is not None:
@@ -90,31 +90,30 @@ class Indscal:
     def solve(self, points: Array) -> tuple[Array, Array, Array, Array | None]:
         stimuli = self.layout.split(points)[0]
         times, slices = self.products(points)
-        right = np.einsum("skir,sir->skr", times, stimuli)
+        right = (times @ stimuli.mT[..., None])[..., 0].mT
         return self.weights((stimuli.mT @ stimuli) ** 2, right), right, times, slices
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, points: Array) -> Evaluation:
         stimuli = self.layout.split(points)[0]
         weights, right, times, slices = self.solve(points)
         gram = stimuli.mT @ stimuli
         normal = (weights.mT @ weights) * gram
-        slope = self.stimuli.project(4 * (stimuli @ normal - np.einsum("skir,skr->sir", times, weights)))
+        slope = self.stimuli.project(4 * (stimuli @ normal - (weights.mT[:, :, None] @ times)[:, :, 0].mT))
+        precondition = partial(self.precondition, normal)
         if self.gaps is not None:
             residual = slices - (stimuli[:, None] * weights[:, :, None]) @ stimuli[:, None].mT
             gap_slope = self.gaps.gradient(residual.reshape(len(points), *self.tensor.shape))
-            return np.einsum("skij,skij->s", residual, residual), Layout.join([slope, gap_slope])
+            return np.einsum("skij,skij->s", residual, residual), Layout.join([slope, gap_slope]), precondition
         loss = self.tensor.total - 2 * np.einsum("skr,skr->s", weights, right) + np.einsum("sqr,sqr->s", normal, gram)
         for start in np.flatnonzero(loss < NEAR_EXACT):
             pair = [stimuli[start]] * 2
             model = (weights[start, 0], pair) if self.pair[0] == 0 else (np.ones(len(gram[0])), [weights[start], *pair])
             loss[start] = self.tensor.residual(*model)
-        return loss, Layout.join([slope])
+        return loss, Layout.join([slope]), precondition
 
-    def precondition(self, points: Array, vectors: Array) -> Array:
-        stimuli, (slope, gap_slope) = self.layout.split(points)[0], self.layout.split(vectors)
-        weights = self._recent_weights(points)
-        normal = ridged(4 * (weights.mT @ weights) * (stimuli.mT @ stimuli), 1e-6)
-        move = self.stimuli.project(np.linalg.solve(normal, self.stimuli.project(slope).mT).mT)
+    def precondition(self, normal: Array, vectors: Array) -> Array:
+        slope, gap_slope = self.layout.split(vectors)
+        move = self.stimuli.project(self.stimuli.project(slope) @ np.linalg.inv(ridged(4 * normal, 1e-6)))
         return Layout.join([move, gap_slope / self.gaps.curvature if self.gaps else gap_slope])
 
     @cached_property
@@ -126,19 +125,6 @@ class Indscal:
         basis = leading(self.tensor, self.pair[1], count)
         free = Space(self.stimuli.levels, (None,) * self.stimuli.rank)
         return basis, Indscal(self.tensor, free, self.subjects).within(basis)
-
-    def _recent_weights(self, points: Array) -> Array:
-        """Weights good enough for a preconditioner, without a pass over a large array."""
-        stimuli = self.layout.split(points)[0]
-        if self.stimuli.ties is not None:
-            return np.ones((len(points), 1, self.stimuli.rank))
-        basis, small = self.principal
-        inner = stimuli if small is None else basis.T @ stimuli
-        slices = (small or self).tensor.project({}).reshape(-1, inner.shape[1], inner.shape[1])
-        right = np.einsum("skir,sir->skr", slices @ inner[:, None], inner)
-        gram = (stimuli.mT @ stimuli) ** 2
-        weights = np.linalg.solve(ridged(gram), right.mT).mT
-        return np.asarray(np.maximum(weights, 0.1 * np.abs(right) / np.einsum("srr->sr", gram)[:, None]) + 1e-9)
 
     def average_space(self, count: int) -> tuple[Array, Array]:
         """The leading eigenvalues and vectors of the subjects' average matrix, within the designs."""

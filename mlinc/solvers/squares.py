@@ -97,8 +97,11 @@ class Squares:
     def spread(self, columns: Array) -> Array:
         """Σₖ (Sₖ Sₖ′ + w² Kₖ Kₖ′) `columns`, up to a factor."""
         right, left = self._mixed(*self._products(columns))
-        matrices = self.data.slices if isinstance(self.data, Sparse) else self.data
-        return np.asarray(sum(matrix.T @ right[k] + matrix @ left[k] for k, matrix in enumerate(matrices)))
+        if isinstance(self.data, Sparse):
+            return np.asarray(sum(matrix.T @ r + matrix @ s for matrix, r, s in zip(self.data.slices, right, left)))
+        return np.asarray(
+            sum(matrix_product(r.T, x).T + matrix_product(x, s) for x, r, s in zip(self.data, right, left))
+        )
 
     def within(self, basis: Array) -> "Squares":
         return Squares(basis.T @ self._products(basis)[0], self.skew_weight)

@@ -1,19 +1,19 @@
 """TUCKALS: minimise ‖X − C ×₁ G₁ … ×ₙ Gₙ‖² over a core C and orthonormal Gₙ for the reduced modes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from math import prod
 
 import numpy as np
 
-from mlinc.algebra.products import Array, project, rebuild, sum_of_squares, unfold
+from mlinc.algebra.products import Array, project, project_each, rebuild, sum_of_squares, unfold
 from mlinc.algebra.subspaces import LONGEST_EXACT, polar, truncate
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.cp import zero_filled
-from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, closed_form, search
-from mlinc.solvers.quasi_newton import quasi_newton, ridged
+from mlinc.solvers.driver import BATCH_CELLS, Layout, Method, Screen, Search, Settings, closed_form, search
+from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
 
 Loadings = dict[int, Array]
@@ -44,7 +44,7 @@ def fit_tucker(
     if start is not None:
         start = {axis: bases[axis].T @ matrix if axis in bases else matrix for axis, matrix in start.items()}
     loadings, found = problem.fit(settings, start)
-    core = project(small.project(loadings), {axis: basis.T for axis, basis in unreduced.items()})
+    core = project(small.total**0.5 * problem.core(loadings), {axis: basis.T for axis, basis in unreduced.items()})
     return core, _expanded(bases, loadings), found
 
 
@@ -58,6 +58,11 @@ class Complete:
 
     tensor: Tensor
     ranks: Mapping[int, int]
+    latest: list[Array] = field(default_factory=list)  # the last sweep's point and core, which saves a pass
+
+    def core(self, loadings: Loadings) -> Array:
+        known = self.latest and np.array_equal(self.latest[0], self.pack(loadings))
+        return self.latest[1] if known else self.tensor.project(loadings)
 
     @cached_property
     def axes(self) -> list[int]:
@@ -70,7 +75,13 @@ class Complete:
 
     @property
     def method(self) -> Method:
-        return Method(partial(Anderson, self.sweep), 16 * self.layout.ends[-1], self.tensor.size)
+        cells = self.tensor.size + 16 * self.layout.ends[-1] if self.batched else BATCH_CELLS
+        return Method(partial(Anderson, self.sweep), cells, self.tensor.size)
+
+    @property
+    def batched(self) -> bool:
+        """Whether the array is small enough to sweep many starts at once; otherwise they go one by one."""
+        return isinstance(self.tensor, Dense) and self.tensor.size <= WORTH_COMPRESSING and len(self.axes) > 1
 
     def unpack(self, point: Array) -> Loadings:
         return dict(zip(self.axes, self.layout.split(point)))
@@ -83,8 +94,8 @@ class Complete:
         length = shape[self.axes[0]]
         matrix_case = len(self.axes) == 1 or len(shape) == 2
         if matrix_case and self._gram_is_exact(min(length, self.tensor.size // length)):
-            point, loss = self._sweep_one(self.pack(truncate(self.tensor, self.ranks, exact=True)[0]))
-            return self.unpack(point), closed_form(max(loss, 0))
+            points, loss = self.sweep(self.pack(truncate(self.tensor, self.ranks, exact=True)[0])[None])
+            return self.unpack(points[0]), closed_form(max(loss[0], 0))
         if start is not None or settings.starts == 1 or matrix_case:
             found = search(self.method, self.pack(start or truncate(self.tensor, self.ranks)[0])[None], settings)
             return self.unpack(found.best.point), found
@@ -106,27 +117,38 @@ class Complete:
         return short_side <= LONGEST_EXACT and (isinstance(self.tensor, Dense) or streamed_well)
 
     def sweep(self, points: Array) -> tuple[Array, Array]:
-        images, losses = zip(*map(self._sweep_one, points))
-        return np.array(images), np.array(losses)
-
-    def _sweep_one(self, point: Array) -> tuple[Array, float]:
         """One Bauer–Rutishauser step per mode (equations 17–22), taken as two polar factors for accuracy."""
-        loadings, last = self.unpack(point), self.axes[-1]
-        shared = self.tensor.shrink(last, loadings[last]) if len(self.axes) > 1 else self.tensor
+        loadings, last = self.unpack(points), self.axes[-1]
+        if len(self.axes) == 1:  # X X′ G, without holding the unfolding
+            loadings[last] = polar(self.tensor.gram(last, loadings[last][0]))[None]
+            cores = self.tensor.project({last: loadings[last][0]})[None]
+        else:
+            for axis, shrunk in self._leaving_out(loadings):
+                flat = shrunk.swapaxes(1, axis + 1).reshape(len(points), shrunk.shape[axis + 1], -1)
+                loadings[axis] = polar(flat @ polar(flat.mT @ loadings[axis]))
+            cores = project_each(shrunk, {last: loadings[last]})
+        images, cells = Layout.join([loadings[axis] for axis in self.axes]), cores.reshape(len(points), -1)
+        loss = self.tensor.total - np.vecdot(cells, cells)
+        for start in np.flatnonzero(loss < NEAR_EXACT):
+            factors = [loadings[axis][start] if axis in loadings else None for axis in range(cores.ndim - 1)]
+            loss[start] = self.tensor.residual(cores[start], factors)
+        self.latest[:] = images[-1].copy(), cores[-1]
+        return images, loss
+
+    def _leaving_out(self, loadings: Loadings) -> Iterator[tuple[int, Array]]:
+        """For each mode in turn, the array projected on the others' current loadings, per start."""
+        *early, last = self.axes
+        if self.batched:
+            whole = self.tensor.project({})[None]
+            shared = project_each(whole, {last: loadings[last]})
+            for axis in early:
+                yield axis, project_each(shared, {other: loadings[other] for other in early if other != axis})
+            yield last, project_each(whole, {other: loadings[other] for other in reversed(early)})
+            return
+        shrunk = self.tensor.shrink(last, loadings[last][0])
         for axis in self.axes:
-            others = {other: matrix for other, matrix in loadings.items() if other not in (axis, last)}
-            if not others and len(self.axes) == 1:  # X X′ G, without holding the unfolding
-                loadings[axis] = polar(self.tensor.gram(axis, loadings[axis]))
-                kept = self.tensor.shrink(axis, loadings[axis]).squares
-                continue
-            flat = unfold((self.tensor if axis == last else shared).project(others), axis)
-            loadings[axis] = polar(flat @ polar(flat.T @ loadings[axis]))
-            kept = sum_of_squares(loadings[axis].T @ flat) if axis == last else 0.0
-        loss = self.tensor.total - kept
-        if loss < NEAR_EXACT:
-            factors = [loadings.get(axis) for axis in range(len(self.tensor.shape))]
-            loss = self.tensor.residual(self.tensor.project(loadings), factors)
-        return self.pack(loadings), loss
+            others = {other: loadings[other][0] for other in early if other != axis}
+            yield axis, (self.tensor if axis == last else shrunk).project(others)[None]
 
 
 @dataclass(frozen=True)
@@ -170,11 +192,11 @@ class Incomplete:
         else:
             starts = [{axis: polar(space.project(start[axis])) for axis, space in self.spaces.items()}]
         points = [[self.feasible(project(filled, each)), *(each[axis] for axis in self.spaces)] for each in starts]
-        method = quasi_newton(self, 24 * self.layout.ends[-1], self.values.size)
+        method = quasi_newton(self.evaluate, 24 * self.layout.ends[-1], self.values.size)
         found = search(method, Layout.join([np.array(parts) for parts in zip(*points)]), settings)
         return *self.unpack(found.best.point), found
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, points: Array) -> Evaluation:
         losses, gradients = np.empty(len(points)), np.empty_like(points)
         for start, point in enumerate(points):
             core, loadings = self.unpack(point)
@@ -182,10 +204,10 @@ class Incomplete:
             losses[start] = sum_of_squares(error)
             core_slope, *slopes = self.layout.split(gradients[start])
             for axis, slope in zip(self.spaces, slopes):
-                partial = project(error, {other: matrix for other, matrix in loadings.items() if other != axis})
-                slope[:] = 2 * self.spaces[axis].project(unfold(partial, axis) @ unfold(core, axis).T)
-            core_slope[:] = 2 * self.feasible(project(partial, {axis: loadings[axis]}))
-        return losses, gradients
+                shrunk = project(error, {other: matrix for other, matrix in loadings.items() if other != axis})
+                slope[:] = 2 * self.spaces[axis].project(unfold(shrunk, axis) @ unfold(core, axis).T)
+            core_slope[:] = 2 * self.feasible(project(shrunk, {axis: loadings[axis]}))
+        return losses, gradients, partial(self.precondition, points)
 
     def precondition(self, points: Array, vectors: Array) -> Array:
         """The ALS step of the complete problem. A move within a mode's own span is left to the core."""

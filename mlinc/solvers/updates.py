@@ -35,7 +35,7 @@ class Normal:
         return np.asarray(np.einsum("sir,sir->s", matrix, self.times(matrix) - 2 * self.right))
 
     def anchored(self, current: Array) -> "Normal":
-        pull = ANCHOR * np.einsum("srr->s", self.complete)[:, None, None] + 1e-100
+        pull = ANCHOR * self.complete.trace(0, 1, 2)[:, None, None] + 1e-100
         ridge = pull * np.eye(current.shape[2])
         return Normal(self.gram + ridge[:, None], self.right + pull * current, self.complete + ridge)
 

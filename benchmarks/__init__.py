@@ -1,0 +1,1 @@
+"""Measurements, run with `make bench`, `make bench-large` and `make simulate`."""

@@ -1,0 +1,149 @@
+"""`make bench-large`: an 8 GB array within 1 GB of memory, and a sparse network of 100,000 nodes."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from benchmarks.arrays import with_noise
+from benchmarks.measure import chosen, header, machine, row
+
+SIDE = 1000
+NODES = 100_000
+
+# A process inherits its parent's peak memory, so a small go-between starts the job and reports its peak.
+_GO_BETWEEN = (
+    "import os, sys; "
+    "_, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.executable, [sys.executable, *sys.argv[1:]]), 0); "
+    "print(usage.ru_maxrss); sys.exit(status != 0)"
+)
+
+
+def run_job(folder: Path, **job: Any) -> tuple[float, float, Any]:
+    """The whole process's seconds and peak resident megabytes, and its row of fit.csv."""
+    (folder / "job.yaml").write_text(yaml.safe_dump(job | {"output": {"report": False}}))
+    start = time.perf_counter()
+    command = [sys.executable, "-c", _GO_BETWEEN, "-m", "mlinc", "run", "--quiet", str(folder / "job.yaml")]
+    kilobytes = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return time.perf_counter() - start, kilobytes * 1024 / 1e6, pd.read_csv(folder / "results/job/fit.csv").iloc[0]
+
+
+def write_cube(folder: Path) -> dict[str, Any]:
+    """A CP model of rank 3 within ten-column designs, plus 30% noise. Returns the constraints."""
+    generator = np.random.default_rng(0)
+    designs = generator.standard_normal((3, SIDE, 10))
+    first, second, third = designs @ generator.standard_normal((3, 10, 3))
+    with (folder / "cube.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (SIDE,) * 3})
+        for weights in first:
+            with_noise(generator, second * weights @ third.T, 0.3).tofile(file)
+        os.fsync(file.fileno())
+    for index, design in enumerate(designs, 1):
+        pd.DataFrame(design, range(1, SIDE + 1)).add_prefix("x").to_csv(folder / f"design{index}.csv")
+    return {f"mode{index}": {"design": f"design{index}.csv"} for index in (1, 2, 3)}
+
+
+def plain_read(path: Path) -> float:
+    start, buffer = time.perf_counter(), bytearray(1 << 23)
+    with path.open("rb", buffering=0) as file:
+        while file.readinto(buffer):
+            pass
+    return time.perf_counter() - start
+
+
+def evict(path: Path) -> None:
+    with path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def streamed(folder: Path) -> None:
+    constraints, cube = write_cube(folder), folder / "cube.npy"
+    common = {"data": "cube.npy", "solver": {"memory_limit": "1GB"}}
+    held = {"constraints": constraints, "analysis": {"compare": False}}
+    jobs: dict[str, dict[str, Any]] = {
+        "CANDELINC, constrained": {"model": "cp", "rank": 3, **held},
+        "TUCKALS3, constrained": {"model": "tucker", "rank": [3, 3, 3], **held},
+        "TUCKALS3, unconstrained": {"model": "tucker", "rank": [3, 3, 3]},
+        "CANDELINC, unconstrained, centred and scaled": {
+            "model": "cp",
+            "rank": 3,
+            "preprocess": [{"center": "mode1"}, {"scale": "mode2"}],
+        },
+    }
+    states: dict[str, Callable[[Path], object]] = {"on disk": evict, "in the page cache": plain_read}
+    header("Job on 8 GB", "File", "Seconds", "One plain read, s", "Ratio", "Peak resident MB", "Fit %")
+    for name, job in jobs.items():
+        for state, prepare in list(states.items())["constraints" not in job :]:
+            reads, runs = [], []
+            for _ in range(3 if "constraints" in job else 1):
+                prepare(cube)
+                reads.append(plain_read(cube))
+                prepare(cube)
+                runs.append(run_job(folder, **common, **job))
+            read, (seconds, memory, fit) = (
+                statistics.median(reads),
+                sorted(runs, key=lambda run: run[0])[len(runs) // 2],
+            )
+            row(
+                name,
+                state,
+                f"{seconds:.2f}",
+                f"{read:.2f}",
+                f"{seconds / read:.2f}×",
+                f"{memory:.0f}",
+                f"{fit.fit_percent:.4f}",
+            )
+
+
+def write_edges(folder: Path, count: int) -> None:
+    """Ten groups, each of which links to itself and to the next, between nodes of uneven activity."""
+    generator = np.random.default_rng(0)
+    groups = generator.integers(10, size=count)
+    targets = (groups + (generator.random(count) < 0.3)) % 10
+    members = (NODES // 10 * generator.random((2, count)) ** 3).astype(int)
+    members[0, :NODES], groups[:NODES] = np.divmod(np.arange(NODES), 10)  # every node has an edge
+    edges = {
+        "source": 10 * members[0] + groups,
+        "target": 10 * members[1] + targets,
+        "weight": 1 + generator.poisson(1, count),
+    }
+    table = pd.DataFrame(edges).drop_duplicates(["source", "target"])
+    table.head(count * 4 // 5).to_csv(folder / "edges.csv", index=False)
+
+
+def sparse(folder: Path) -> None:
+    from mlinc.algebra.threads import steady_threads
+    from mlinc.inputs import read_inputs
+    from mlinc.job.source import load
+    from mlinc.models.fitting import fit
+
+    data = {"path": "edges.csv", "modes": ["source", "target"], "value": "weight", "absent": "zero"}
+    header("Edges on 100,000 nodes", "Whole job, s", "Iterations", "Peak resident MB", "Per iteration, ms")
+    for count in 1, 2, 4, 8:
+        write_edges(folder, count * 1_250_000)
+        seconds, memory, result = run_job(folder, model="dedicom", data=data, rank=10, options={"diagonal": "ignore"})
+        with steady_threads():
+            problem, figures = read_inputs(load(folder / "job.yaml")).study.problem, []
+            for iterations in 2, 2, 10:
+                start = time.perf_counter()
+                found = fit(problem.with_settings(starts=1, tolerance=0, max_iterations=2 * iterations))
+                figures.append((time.perf_counter() - start, found.search.best.iterations))
+        elapsed, steps = np.subtract(figures[2], figures[1])
+        row(f"{count * 10**6:,}", f"{seconds:.1f}", result.iterations, f"{memory:.0f}", f"{1e3 * elapsed / steps:.0f}")
+
+
+if __name__ == "__main__":
+    print(machine())
+    for part in streamed, sparse:
+        if chosen(part.__name__, sys.argv[1:]):
+            with tempfile.TemporaryDirectory() as scratch:
+                part(Path(scratch))

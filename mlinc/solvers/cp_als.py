@@ -1,0 +1,97 @@
+"""The CP loss ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖², and alternating least squares for it under any constraints."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+
+import numpy as np
+
+from mlinc.algebra import products
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import lengths
+from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
+from mlinc.solvers.anderson import Anderson
+from mlinc.solvers.driver import Layout, Method
+from mlinc.solvers.spaces import Space
+from mlinc.solvers.updates import Normal, update
+
+
+@dataclass(frozen=True)
+class Cp:
+    """A CP problem. Where `observed` is 0, `tensor` holds 0 and the cell does not count."""
+
+    tensor: Tensor
+    spaces: Sequence[Space]
+    observed: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        return self.spaces[0].rank
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([(space.levels, space.rank) for space in self.spaces])
+
+    @cached_property
+    def share(self) -> float:
+        """Of the cells, those that are observed."""
+        return 1.0 if self.observed is None else float(self.observed.mean())
+
+    @property
+    def cells(self) -> int:
+        columns = self.rank if self.observed is None else self.rank * (self.rank + 3) // 2
+        return columns * self.tensor.size // sorted(self.tensor.shape)[-2] + 16 * self.layout.ends[-1]
+
+    def alternating(self) -> Method:
+        return Method(partial(Anderson, self.sweep), self.cells, self.tensor.size)
+
+    def sweep(self, points: Array) -> tuple[Array, Array]:
+        """Update each mode in turn from its normal equations, which weigh the observed cells only."""
+        factors = self.layout.split(points)
+        grams = [factor.mT @ factor for factor in factors]
+        weighted = self.weighted_grams(factors)
+        for axis, right in self.tensor.mttkrps(factors):
+            complete = hadamard(grams, axis)
+            normal = Normal(complete[:, None] if self.observed is None else next(weighted)[1], right, complete)
+            factors[axis] = update(self.spaces[axis], normal, factors[axis])
+            grams[axis] = factors[axis].mT @ factors[axis]
+        loss = self.sharpened(self.tensor.total + normal.value(factors[axis]), factors, complete * grams[axis])
+        return Layout.join(balanced(factors)), loss
+
+    def weighted_grams(self, factors: list[Array]) -> Iterator[tuple[int, Array]]:
+        """Per level, the Gram matrix over observed cells: an MTTKRP of the mask with products of columns."""
+        assert self.observed is not None
+        first, second = np.triu_indices(self.rank)
+        place = np.empty((self.rank, self.rank), int)
+        place[first, second] = place[second, first] = np.arange(len(first))
+        pairs = [factor[..., first] * factor[..., second] for factor in factors]
+        for axis, sums in products.mttkrps(self.observed, pairs):
+            yield axis, sums[..., place]
+            pairs[axis] = factors[axis][..., first] * factors[axis][..., second]
+
+    def sharpened(self, loss: Array, factors: Sequence[Array], inner: Array) -> Array:
+        """Redo, cell by cell, each loss that subtraction has left with too few digits.
+
+        `inner` has the inner products of the components, which are large if they cancel each other.
+        """
+        for start in np.flatnonzero(loss < NEAR_EXACT * np.maximum(1, inner.trace(0, 1, 2) / 100)):
+            model = np.ones(self.rank), [factor[start] for factor in factors]
+            if self.observed is None:
+                loss[start] = self.tensor.residual(*model)
+            else:
+                assert isinstance(self.tensor, Dense)
+                difference = self.observed * products.rebuild(*model) - self.tensor.gain * self.tensor.values
+                loss[start] = products.sum_of_squares(difference)
+        return loss
+
+
+def hadamard(grams: Sequence[Array], *left_out: int) -> Array:
+    kept = [gram for axis, gram in enumerate(grams) if axis not in left_out]
+    return reduce(np.multiply, kept) if kept else np.ones_like(grams[0])
+
+
+def balanced(factors: Sequence[Array]) -> list[Array]:
+    """The same model, with each component equally long in all modes."""
+    norms = [lengths(factor) for factor in factors]
+    common = reduce(np.multiply, norms) ** (1 / len(norms))
+    return [factor * (common / norm) for factor, norm in zip(factors, norms)]
