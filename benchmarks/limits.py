@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import yaml
 
 import mlinc
 from benchmarks import arrays
@@ -114,13 +115,17 @@ def reading() -> Iterator[Ratio]:
 
 
 def resampling() -> Iterator[Ratio]:
-    keys = {
-        "modes": ["student", "program", "scale"],
-        "preprocess": [{"center": ["program", "scale"]}, {"scale": "student"}],
-    }
-    fit = partial(mlinc.fit, arrays.shared("tv.csv"), "tucker", [2, 3, 4], **keys)
-    bootstrap = partial(fit, analysis={"bootstrap": {"mode": "student", "samples": 1000}})
-    yield "1,000 bootstrap samples of the TV ratings, to one fit", timed(bootstrap, most=3)[0], timed(fit)[0], "s", 200
+    job = yaml.safe_load((arrays.SHARED / "acceptance/jobs/tuckals3_tv.yaml").read_text())
+    job["data"]["path"] = arrays.SHARED / "data/tv.csv"
+    fit = partial(mlinc.run, job, write=False)
+    bootstrap = partial(mlinc.run, job | {"analysis": {"bootstrap": {"mode": "student", "samples": 1000}}}, write=False)
+    yield (
+        "1,000 bootstrap samples of `tuckals3_tv`, to one fit",
+        timed(bootstrap, 3, 20)[0],
+        timed(fit, 41)[0],
+        "s",
+        200,
+    )
 
 
 def run(words: Sequence[str]) -> None:

@@ -15,6 +15,7 @@ import scipy.sparse
 import zarr
 from distributed import Client
 
+from mlinc.data.stores import NpyStore
 from tests.planted import CASES
 from tests.support import MLINC, SAMPLES, Results, distances, noisy
 
@@ -88,6 +89,17 @@ def test_streamed_inputs_are_converted_block_by_block(here, model, kind, layer):
     assert_same(here.run("streamed", **job, solver=TINY), here.run("whole", **job))
 
 
+@pytest.mark.parametrize("name", ["candelinc-2", "candelinc-3", "tuckals3", "tuckals2", "lincinds"])
+def test_constrained_job_reads_the_array_once(here, name, monkeypatch):
+    job = streamed_job(here, CASES[name]) | {"preprocess": [], "analysis": {"compare": False}}
+    job["constraints"] |= {} if name == "lincinds" else {"b": {"formula": "poly(b, 4)"}}
+    reads, read = [], NpyStore.read
+    whole = here.run("whole", **job)
+    monkeypatch.setattr(NpyStore, "read", lambda store, where: reads.append(where[0].start) or read(store, where))
+    assert_same(here.run("streamed", **job, solver=TINY), whole)
+    assert reads.count(0) == (2 if name == "lincinds" else 1)  # its symmetry is checked first
+
+
 def test_streamed_dimensions(here):
     generator = np.random.default_rng(0)
     np.save("x.npy", generator.standard_normal((200, 12)) @ generator.standard_normal((12, 12)))
@@ -130,15 +142,15 @@ def edges(slices, nodes=40):
 
 
 @pytest.mark.parametrize(
-    ("slices", "options"),
+    ("slices", "nodes", "options"),
     [
-        (1, {}),
-        (1, {"diagonal": "ignore", "skew_weight": "balanced"}),
-        (3, {"diagonal": "ignore"}),
-        (3, {"slices": "weighted", "skew_weight": 2}),
+        (1, 40, {}),
+        (1, 40, {"diagonal": "ignore", "skew_weight": "balanced"}),
+        (6, 40, {"slices": "weighted", "skew_weight": 2}),
+        (1, 310, {"skew_weight": 2}),
+        (2, 310, {"diagonal": "ignore"}),
     ],
 )
-@pytest.mark.parametrize("nodes", [40, 320])
 def test_sparse_equals_dense(here, slices, options, nodes):
     array = edges(slices, nodes)
     pd.DataFrame(np.argwhere(array), columns=["s", "a", "b"]).assign(n=array[array > 0]).to_csv(

@@ -96,6 +96,16 @@ def sum_of_squares(array: Array) -> float:
     return sum(in_threads(squares, pieces(flat.size, min(8, flat.size // PIECE))))
 
 
+def margins(cells: Array, weighed: Array) -> list[Array]:
+    """Sums of the cell-wise product for each level of each mode, without forming that product."""
+    rows, last = np.vecdot(cells, weighed), cells.shape[-1]
+    others = [tuple(other for other in range(rows.ndim) if other != axis) for axis in range(rows.ndim)]
+    return [
+        *(rows.sum(axis=axes) for axes in others),
+        np.einsum("ij,ij->j", cells.reshape(-1, last), weighed.reshape(-1, last)),
+    ]
+
+
 def gram(array: Array, axis: int, probe: Array | None = None) -> Array:
     """X X′ for the unfolding X along `axis`, or X X′ `probe`."""
     cube = _as_cube(array, axis)

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import Any, Protocol
 
 import numpy as np
 
 from mlinc.algebra import products
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import SMALL
+from mlinc.algebra.subspaces import SMALL, contains
 from mlinc.algebra.tensor import Dense, Kernel, Step, Tensor, Window, gather, window
 from mlinc.algebra.threads import in_threads, pieces
 
@@ -54,12 +55,32 @@ class Blocks:
 
     def _run_one(self, kernel: Kernel, where: Window) -> list[Array]:
         block = self.store.read(where)
-        squares = products.sum_of_squares(block)
+        squares = float(np.vdot(block, block))
         if not np.isfinite(squares):
             self.store.reject(block, where)
         for step in self.steps:
             block = step(block, where)
         return [*kernel(block, where), np.asarray(products.sum_of_squares(block) if self.steps else squares)]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass leaves of an array with designs: enough to fit it, and to give the fit of every level."""
+
+    bases: Mapping[int, Array]
+    level_squares: Sequence[Array]
+    leaving_out: Sequence[Array]  # per axis, the array projected on the bases of all other axes
+
+    def project(self, matrices: Mapping[int, Array]) -> Array | None:
+        """None unless the matrices lie in the bases, for all axes but one."""
+        outside = [n for n, basis in self.bases.items() if n not in matrices or not contains(basis, matrices[n])]
+        if len(outside) > 1:
+            return None
+        kept = outside[0] if outside else 0
+        inner = {
+            n: self.bases[n].T @ matrix if n in self.bases and n != kept else matrix for n, matrix in matrices.items()
+        }
+        return products.project(self.leaving_out[kept], inner)
 
 
 class Streamed(Tensor):
@@ -69,6 +90,7 @@ class Streamed(Tensor):
         self.blocks, self.memory, self.mapper = blocks, memory, mapper
         self.shape, self.cut = blocks.store.shape, blocks.store.cut
         self._squares: float | None = None
+        self.survey: Survey | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "mapper": None}  # a worker reads for itself
@@ -90,7 +112,7 @@ class Streamed(Tensor):
         tasks = [windows[part] for part in pieces(len(windows), max(8, len(windows) // BLOCKS_PER_TASK))]
         work = partial(self.blocks.run, kernel, joins)
         stored = self.blocks.store.shape
-        block_bytes = 8 * self.blocks.rows * int(np.prod(stored)) // stored[self.cut]
+        block_bytes = 8 * self.blocks.rows * prod(stored) // stored[self.cut]
         threads = max(1, self.memory // (WORKING_COPIES * block_bytes))
         *outputs, squares = gather(self.mapper(work, tasks) if self.mapper else in_threads(work, tasks, threads), joins)
         self._squares = float(squares)
@@ -98,10 +120,24 @@ class Streamed(Tensor):
 
     def mapped(self, step: Step) -> "Streamed":
         twin = copy(self)
-        twin.blocks, twin._squares = replace(self.blocks, steps=(*self.blocks.steps, step)), None
+        twin.blocks = replace(self.blocks, steps=(*self.blocks.steps, step))
+        twin._squares = twin.survey = None
         return twin
 
+    def reduced(self, bases: Mapping[int, Array]) -> Tensor:
+        sizes = [bases[axis].shape[1] if axis in bases else size for axis, size in enumerate(self.shape)]
+        cells = sum(prod(sizes) // small * size for small, size in zip(sizes, self.shape))
+        if len(bases) > 1 and cells <= max(SMALL, self.memory // 256) and self.survey is None:
+            axes = range(len(self.shape))
+            joins = [0 if axis == self.cut else None for axis in axes]
+            joins += [self.cut if axis == self.cut or self.cut not in bases else None for axis in axes]
+            outputs = self.fold(partial(_survey, bases, self.cut), joins)
+            self.survey = Survey(bases, outputs[: len(axes)], outputs[len(axes) :])
+        return super().reduced(bases)
+
     def project(self, matrices: Mapping[int, Array]) -> Array:
+        if self.survey and (known := self.survey.project(matrices)) is not None:
+            return self.gain * known
         (small,) = self.fold(partial(_project, matrices), [None if self.cut in matrices else self.cut])
         return self.gain * small
 
@@ -139,6 +175,19 @@ def _nothing(block: Array, where: Window) -> list[Array]:
 def _project(matrices: Mapping[int, Array], block: Array, where: Window) -> list[Array]:
     small = products.project(block, {axis: matrix[where[axis]] for axis, matrix in matrices.items()})
     return [small if matrices else small.copy()]
+
+
+def _survey(bases: Mapping[int, Array], cut: int, block: Array, where: Window) -> list[Array]:
+    matrices = {axis: basis[where[axis]] for axis, basis in bases.items()}
+    first = max(axis for axis in bases if axis != cut)
+    shared = products.mode_product(block, matrices[first], first)
+    projections = [
+        products.project(
+            block if axis == first else shared, {n: m for n, m in matrices.items() if n not in (axis, first)}
+        )
+        for axis in range(block.ndim)
+    ]
+    return [*products.margins(block, block), *projections]
 
 
 def _shrink(axis: int, matrix: Array, block: Array, where: Window) -> Array:

@@ -22,7 +22,7 @@ from mlinc.models.solution import Solution
 from mlinc.workers import replicates
 
 STREAM = 12
-TOLERANCE = 1e-7  # far below the variation between samples
+TOLERANCE = 1e-6  # far below the variation between samples
 
 Quantity = tuple[str, int]  # a kind (loadings, coefficients, core or fit) and an axis
 

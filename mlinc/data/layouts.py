@@ -12,7 +12,7 @@ from mlinc.algebra.tensor import Dense
 from mlinc.data.array import Form, LabelledArray, Origin
 from mlinc.data.columns import refuse_misspelt_levels, warn_of_numbers_as_labels, wide_columns
 from mlinc.data.labels import match, numbered, united
-from mlinc.data.limits import fits, require_room
+from mlinc.data.limits import MORE_ROOM, fits, require_room
 from mlinc.data.numbers import is_number
 from mlinc.data.sheet import Sheet
 from mlinc.errors import InputError, Notice, quoted
@@ -77,10 +77,7 @@ def stays_sparse(shape: Sequence[int], memory: int) -> bool:
 
 
 def _too_many_labels(modes: Sequence[str]) -> str:
-    return (
-        f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier, "
-        "or raise solver.memory_limit."
-    )
+    return f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier. {MORE_ROOM}"
 
 
 def _first_lines(lines: Array, codes: Array, levels: int) -> Array:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from mlinc.errors import InputError
 
+MORE_ROOM = "Raise solver.memory_limit, or save the array as .npy or Zarr, which can be streamed."
+
 
 def default_memory() -> int:
     """Half of the machine's memory, or of the container's if that is less."""
@@ -31,9 +33,8 @@ def readable_size(size: float) -> str:
     return f"{size / 1000**power:.3g} {['bytes', 'KB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 
-def require_room(shape: Sequence[int], memory: int, place: str, remedy: str = "") -> None:
+def require_room(shape: Sequence[int], memory: int, place: str, remedy: str = MORE_ROOM) -> None:
     if not fits(shape, memory):
-        remedy = remedy or "Raise solver.memory_limit, or save the array as .npy or Zarr, which can be streamed."
         raise InputError(
             f"the array would have {' × '.join(f'{size:,}' for size in shape)} cells, which need "
             f"{readable_size(16 * prod(shape))} with a working copy, but the memory limit is "

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from mlinc.data.limits import readable_size
+from mlinc.data.limits import MORE_ROOM, readable_size
 from mlinc.data.numbers import is_number
 from mlinc.errors import InputError, Key, Notice, dotted
 
@@ -43,7 +43,7 @@ def read_bytes(path: Path, name: str, most: int) -> bytes:
     if len(content) > most:
         raise InputError(
             f"the file holds more than {readable_size(most)}, the most that the memory limit allows for a table. "
-            "Raise solver.memory_limit, or save the array as .npy or Zarr, which can be streamed.",
+            + MORE_ROOM,
             place=name,
         )
     return content

@@ -70,7 +70,7 @@ class Model(ABC):
 
     def nonnegative(self, problem: Problem, axis: int) -> list[int]:
         """The components whose loadings on this mode cannot be negative."""
-        return sorted(problem.space(axis).nonnegative)
+        return sorted(problem.space(axis).nonnegative) if self.takes_signs else []
 
     def why_fixed(self, problem: Problem) -> str:
         """Why rotation is not free, where it is not."""

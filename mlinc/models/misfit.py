@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from mlinc.algebra.products import Array, mode_product
+from mlinc.algebra.products import Array, margins, mode_product, project, unfold
 from mlinc.algebra.sparse import Sparse
-from mlinc.algebra.tensor import Dense, Window, rebuild_block
+from mlinc.algebra.streamed import Streamed, Survey
+from mlinc.algebra.tensor import NEAR_EXACT, Dense, Window, rebuild_block
 from mlinc.models.problem import Problem
 from mlinc.models.solution import Solution
 from mlinc.solvers.squares import Squares, split_weighted
@@ -90,7 +91,10 @@ def level_sums(problem: Problem, solution: Solution) -> dict[int, Array]:
     if solution.completed is not None:
         cells = Dense(solution.completed)
     kernel = partial(_level_sums, loss, replace(solution, completed=None, search=solution.search.without_points()))
-    if loss.local or problem.ways > 2:
+    plain = not loss.metrics and solution.ss_residual > NEAR_EXACT * solution.ss_total
+    if isinstance(cells, Streamed) and cells.survey and plain:
+        sums = _surveyed_sums(cells, cells.survey, solution)
+    elif loss.local or problem.ways > 2:
         sums = cells.fold(kernel, [1 if axis == cells.cut else None for axis in range(problem.ways)])
     else:
         sums = kernel(cells.project({}), everything(problem.ways))
@@ -106,21 +110,23 @@ def _level_sums(loss: Loss, solution: Solution, block: Array, where: Window) -> 
     seen = None
     if np.isnan(np.vdot(residual, residual)):
         seen, data, residual = ~np.isnan(data), np.nan_to_num(data), np.nan_to_num(residual)
-    totals, losses = _margins(data, loss.weigh(data, where)), _margins(residual, loss.weigh(residual, where))
+    totals, losses = margins(data, loss.weigh(data, where)), margins(residual, loss.weigh(residual, where))
     counts = (
-        [np.full(size, block.size / size) for size in block.shape] if seen is None else _margins(seen * 1.0, seen * 1.0)
+        [np.full(size, block.size / size) for size in block.shape] if seen is None else margins(seen * 1.0, seen * 1.0)
     )
     return [np.array(rows) for rows in zip(totals, losses, counts)]
 
 
-def _margins(cells: Array, weighed: Array) -> list[Array]:
-    """Sums of the cell-wise product for each level of each mode, without forming that product."""
-    rows, last = np.vecdot(cells, weighed), cells.shape[-1]
-    others = [tuple(other for other in range(rows.ndim) if other != axis) for axis in range(rows.ndim)]
-    return [
-        *(rows.sum(axis=axes) for axes in others),
-        np.einsum("ij,ij->j", cells.reshape(-1, last), weighed.reshape(-1, last)),
-    ]
+def _surveyed_sums(cells: Streamed, survey: Survey, solution: Solution) -> list[Array]:
+    """‖x − m‖² as ‖x‖² − 2 x′m + ‖m‖², which takes no further pass."""
+    sums, core = [], solution.full_core
+    for axis, (own, total) in enumerate(zip(solution.factors, survey.level_squares)):
+        others = {n: factor for n, factor in enumerate(solution.factors) if n != axis and factor is not None}
+        model = core if own is None else mode_product(core, own.T, axis)
+        inner = project(model, {n: factor.T @ factor for n, factor in others.items()}) - 2 * cells.project(others)
+        residual = total + np.vecdot(unfold(model, axis), unfold(inner, axis))
+        sums.append(np.array([total, residual.clip(0), np.full(len(total), cells.size / len(total))]))
+    return sums
 
 
 def _sparse_sums(cells: Sparse, loss: Loss, solution: Solution) -> dict[int, Array]:

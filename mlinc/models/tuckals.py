@@ -55,7 +55,8 @@ class Tuckals3(Model):
         core, loadings, search = fit_tucker(problem.data.tensor, spaces, problem.settings, first, unreduced)
         names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
         total, loadings = problem.data.observed_squares, {axis: loadings[axis] for axis in spaces}
-        return principal_core(Solution(core, loadings, names, False, search, total, total, total * search.best.loss))
+        solution = Solution(core, loadings, names, False, search, total, total, total * search.best.loss)
+        return solution if start and not problem.data.incomplete else principal_core(solution)  # orthonormal either way
 
     def blocks(self, problem: Problem) -> tuple[Block, ...]:
         return tuple(Block((axis,), tuple(range(rank)), turns=True) for axis, rank in sorted(problem.ranks.items()))

@@ -76,7 +76,7 @@ def fit_row(findings: Findings) -> dict[str, Any]:
         "residual_degrees_of_freedom": cells - parameters,
         **problem.model.figures(problem, solution),
     }
-    if problem.data.in_memory and (consistency := core_consistency(problem, solution)) is not None:
+    if (consistency := core_consistency(problem, solution)) is not None:
         row["core_consistency"] = consistency
     if findings.bootstrap:
         row |= {"bootstrap_samples": findings.bootstrap.samples, "bootstrap_failed": findings.bootstrap.failed}

@@ -22,12 +22,12 @@ MOST_REFINED = 4
 BATCH_CELLS = 1 << 22
 
 # The loss stops telling points apart about 1e-8 from the optimum, but the steps still lead there. So a
-# converged run on a small array goes on for a few steps, until the point itself comes to rest.
+# converged run on a small array goes on until the point itself comes to rest.
 POLISH_CELLS = 200_000
 POLISH_TOLERANCE = 1e-10  # a looser one asks for less precision
-POLISH_STEPS = 30
+POLISH_STEPS = 100
 AT_REST = 1e-11
-LOSS_NOISE = 1e-15
+LOSS_NOISE = 2e-14
 
 
 @dataclass(frozen=True)
