@@ -44,7 +44,7 @@ def mode_product(array: Array, matrix: Array, axis: int) -> Array:
 
 def project(array: Array, matrices: Mapping[int, Array]) -> Array:
     """Mode products on several axes, those that shrink the array most coming first."""
-    for axis in sorted(matrices, key=lambda axis: (matrices[axis].shape[1] / matrices[axis].shape[0], -axis)):
+    for axis in sorted(matrices, key=lambda axis: (matrices[axis].shape[1] / matrices[axis].shape[0], axis)):
         array = mode_product(array, matrices[axis], axis)
     return array
 

@@ -44,7 +44,7 @@ def open_sheets(path: Path, reading: Reading, key: Key, memory: int) -> list[She
         return [_parquet(content, name, reading, key, memory)]
     if suffix in (".pkl", ".pickle", ".joblib"):
         raise InputError("a pickle can run code, so it is never read. Save the data as CSV or .npy.", place=name)
-    return [_text(path, content, reading, key)]
+    return [_text(content, name, reading, key)]
 
 
 def open_sheet(path: Path, reading: Reading, key: Key, memory: int) -> Sheet:
@@ -53,17 +53,14 @@ def open_sheet(path: Path, reading: Reading, key: Key, memory: int) -> Sheet:
     return open_sheets(path, reading, key, memory)[0]
 
 
-def _text(path: Path, raw: bytes, reading: Reading, key: Key) -> Sheet:
-    name = shown(path)
+def _text(raw: bytes, name: str, reading: Reading, key: Key) -> Sheet:
     content, encoding, notice = text.to_utf8(raw, reading.encoding, name, key)
     separator = reading.separator or text.declared_separator(content) or text.detect_separator(content)
     rows = partial(text.rows_of, content, separator, name)
     sheet = Sheet(name, list(islice(rows(), HEAD)), lambda: list(rows()), reading, key)
     sheet.detected = {"format": "text", "encoding": encoding, "separator": separator}
     sheet.notices = [notice] if notice else []
-    if len(content) > LARGE:  # pandas reads a file in threads, but bytes only in one
-        as_stored = encoding == "utf-8" and path.is_file() and path.stat().st_size == len(content)
-        sheet.quick = partial(read_text_quickly, content, path.absolute() if as_stored else None)
+    sheet.quick = partial(read_text_quickly, content) if len(content) > LARGE else None
     return sheet
 
 

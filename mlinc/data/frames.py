@@ -4,7 +4,7 @@ import datetime
 import io
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,62 +18,105 @@ from mlinc.data.sheet import HEAD, Columns, Sheet
 from mlinc.errors import InputError, Key
 from mlinc.job.schema import Reading
 
+CHUNK_BYTES = 1 << 24
 
-def read_text_quickly(
-    content: bytes, path: Path | None, sheet: Sheet, labels: Sequence[int], numbers: Sequence[int]
-) -> Columns | None:
-    """Let pandas read the rows, and trust it only if every line was one full row of plain numbers."""
-    separator, width, body = sheet.detected["separator"], len(sheet.header), sheet.head[sheet.start + 1 :]
+_SPELLINGS = frozenset({"NaN", *(form for word in MISSING for form in (word, word.upper(), word.title()))})
+
+
+def read_text_quickly(content: bytes, sheet: Sheet, labels: Sequence[int], numbers: Sequence[int]) -> Columns | None:
+    """Let pandas read the rows in chunks, and trust it only if every line was one full row of plain numbers."""
+    body = sheet.head[sheet.start + 1 :]
     try:
         numerals = sheet.numerals(numbers, body)
     except InputError:
         return None
-    if sheet.margin or b"\0" in content or min(len(cells) for _, cells in body) < width:
+    if sheet.margin or min(len(cells) for _, cells in body) < len(sheet.header):
         return None
-    start = 0
-    for _ in range(body[0][0] - 1):
-        start = content.find(b"\n", start) + 1
-    end = len(content) - (len(content[-1000:]) - len(content[-1000:].rstrip(b"\r\n")))
-    # pandas is quickest with few markers, and with types that it finds itself. But labels such as 007 must stay text.
-    numeric = [column for column in labels if all(is_number(cells[column]) for _, cells in body[:5])]
-    spellings = {"NaN", *(form for word in MISSING for form in (word, word.upper(), word.title()))}
-    seen = spellings & {cells[column] for _, cells in body for column in numbers}
-    for as_text, markers in (numeric, seen | {""}), (labels, spellings):
-        frame = _parse(path or io.BytesIO(content), sheet, numerals, dict.fromkeys(numbers, sorted(markers)), as_text)
-        if frame is None or frame.shape != (_count(content, b"\n", start, end) + 1, width):
+    chunks = _chunks(content, body[0][0] - 1)
+    ends = np.cumsum([0, *in_threads(lambda chunk: _count(chunk, "\n") + 1, chunks)])
+    values, codes = np.empty((ends[-1], len(numbers))), np.empty((len(labels), ends[-1]), np.int32)
+    parser = _Parser(sheet, numerals, labels, numbers)
+
+    def read(index: int) -> list[list[str]] | None:
+        rows = slice(ends[index], ends[index + 1])
+        frame = parser.parse(chunks[index], rows.stop - rows.start)
+        part = None if frame is None else _from_frame(frame, numerals, 0, labels, numbers)
+        if part is None:
             return None
-        types = frame.dtypes.tolist()
-        if all(str(types[n]) in ("str", "category") for n in labels) and all(types[n].kind in "fiu" for n in numbers):
-            break
-    if frame[width - 1].hasnans and _count(content, separator.encode(), start, end) != len(frame) * (width - 1):
+        values[rows], codes[:, rows] = part.numbers, [own for own, _ in part.labels]
+        return [levels for _, levels in part.labels]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of mixed types, which the parser notices
+        found = [levels for levels in in_threads(read, range(len(chunks))) if levels is not None]
+    if len(found) < len(chunks):
         return None
-    return _from_frame(frame, numerals, body[0][0], labels, numbers)
+    coded = [_united(column, ends, [levels[n] for levels in found]) for n, column in enumerate(codes)]
+    return Columns(coded, values, range(body[0][0], body[0][0] + ends[-1]))
 
 
-def _parse(source: Any, sheet: Sheet, numerals: Numerals, markers: dict[int, list[str]], as_text: Sequence[int]) -> Any:
-    import pandas as pd
-
-    options: dict[str, Any] = {
-        "sep": r"\s+" if sheet.detected["separator"] == " " else sheet.detected["separator"],
-        "skiprows": sheet.head[sheet.start + 1][0] - 1,
-        "dtype": dict.fromkeys(as_text, "category") or None,
-        "decimal": numerals.decimal,
-        "na_values": {column: [*words, *numerals.markers] for column, words in markers.items()},
-    }
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of mixed types, which are noticed afterwards
-            return pd.read_csv(
-                source, header=None, compression=None, keep_default_na=False, skipinitialspace=True, **options
-            )
-    except (ValueError, TypeError):
-        return None
+def _chunks(content: bytes, skipped: int) -> list[memoryview]:
+    """Runs of whole lines after the first `skipped`, each without its last line ending."""
+    start, chunks = 0, []
+    for _ in range(skipped):
+        start = content.find(b"\n", start) + 1
+    last = len(content) - (len(content[-1000:]) - len(content[-1000:].rstrip(b"\r\n")))
+    size = (last - start) // (2 * (1 + last // (2 * CHUNK_BYTES))) + 1  # an even number of them, for two threads
+    while start < last:
+        end = content.find(b"\n", start + size, last)
+        chunks.append(memoryview(content)[start : last if end < 0 else end])
+        start += len(chunks[-1]) + 1
+    return chunks
 
 
-def _count(content: bytes, mark: bytes, start: int, end: int) -> int:
-    cells = np.frombuffer(content, np.uint8)[start:end]
-    parts = [cells[first : first + (1 << 20)] for first in range(0, len(cells), 1 << 20)]
-    return sum(in_threads(lambda part: int(np.count_nonzero(part == mark[0])), parts))
+def _count(chunk: memoryview, mark: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord(mark) % 256))
+
+
+def _united(codes: Array, ends: Array, levels: Sequence[Sequence[str]]) -> tuple[Array, list[str]]:
+    """Turn each chunk's own codes, in place, into those of the whole column."""
+    places, united = encode(label for chunk in levels for label in chunk)
+    for own, start, end in zip(np.split(places, np.cumsum([len(chunk) for chunk in levels])), ends, ends[1:]):
+        codes[start:end] = own.take(codes[start:end])
+    return codes, united
+
+
+@dataclass(frozen=True)
+class _Parser:
+    sheet: Sheet
+    numerals: Numerals
+    labels: Sequence[int]
+    numbers: Sequence[int]
+
+    def parse(self, chunk: memoryview, rows: int) -> Any:
+        """pandas is quickest with few options. But a label such as 007 must stay text, and any marker may come."""
+        import pandas as pd
+
+        separator, width, cells = self.sheet.detected["separator"], len(self.sheet.header), bytes(chunk)
+        options: dict[str, Any] = {
+            "sep": r"\s+" if separator == " " else separator,
+            "decimal": self.numerals.decimal,
+            "skipinitialspace": b" " in cells
+            and (cells[:1] == b" " or f"{separator} ".encode() in cells or b"\n " in cells),
+        }
+        first = self.sheet.head[self.sheet.start + 1][1]
+        for as_text, markers in (
+            ([n for n in self.labels if is_number(first[n])], {"", "NA"}),
+            (self.labels, _SPELLINGS),
+        ):
+            options["dtype"] = dict.fromkeys(as_text, str) or None
+            options["na_values"] = dict.fromkeys(self.numbers, sorted({*markers, *self.numerals.markers}))
+            try:
+                frame = pd.read_csv(io.BytesIO(cells), header=None, keep_default_na=False, **options)
+            except (ValueError, TypeError):
+                return None
+            if frame.shape != (rows, width) or b"\0" in cells:
+                return None
+            types = frame.dtypes.tolist()
+            if all(str(types[n]) == "str" for n in self.labels) and all(types[n].kind in "fiu" for n in self.numbers):
+                break
+        padded = frame[width - 1].hasnans and _count(chunk, separator) != rows * (width - 1)  # pandas fills short rows
+        return None if padded else frame
 
 
 def _from_frame(
@@ -84,15 +127,15 @@ def _from_frame(
         return None
     values = part.to_numpy(float)
     values = numerals.blanked(values.copy() if numerals.markers else values)
-    coded = list(in_threads(_coded, [frame.iloc[:, column] for column in labels]))
+    coded = [_coded(frame.iloc[:, column]) for column in labels]
     if any("" in levels for _, levels in coded) or np.isinf(values).any():
         return None
-    return Columns(coded, values, np.arange(first_line, first_line + len(frame)))
+    return Columns(coded, values, range(first_line, first_line + len(frame)))
 
 
 def _coded(column: Any) -> tuple[Array, list[str]]:
     codes, levels = column.factorize()
-    merged, cleaned = encode(map(cell_text, levels))
+    merged, cleaned = encode(map(cell_text, levels.tolist()))
     if codes.min() < 0:
         return codes, [""]
     return codes if len(cleaned) == len(levels) else merged[codes], cleaned

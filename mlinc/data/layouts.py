@@ -80,19 +80,19 @@ def _too_many_labels(modes: Sequence[str]) -> str:
     return f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier. {MORE_ROOM}"
 
 
-def _first_lines(lines: Array, codes: Array, levels: int) -> Array:
+def _first_lines(lines: Sequence[int], codes: Array, levels: int) -> Array:
     """The line on which each level first appears. Most columns show all their levels in the first rows."""
     places, rows = np.full(levels, len(codes) - 1), np.arange(min(len(codes), 100_000))
     np.minimum.at(places, codes[rows], rows)
     if places.max() == len(codes) - 1:
         rows = 1 + np.flatnonzero(codes[1:] != codes[:-1])
         np.minimum.at(places, codes[rows], rows)
-    return np.asarray(lines[places])
+    return np.array([lines[place] for place in places.tolist()])
 
 
 def _places(codes: Sequence[Array], shape: Sequence[int]) -> Array:
     """Flat indices, as `np.ravel_multi_index` gives them but without its slow checks."""
-    places = codes[0].astype(np.intp)
+    places: Array = codes[0].astype(np.int32 if prod(shape) < 2**31 else np.intp)
     for column, size in zip(codes[1:], shape[1:]):
         places *= size
         places += column
@@ -102,18 +102,18 @@ def _places(codes: Sequence[Array], shape: Sequence[int]) -> Array:
 def _merged(
     places: Array,
     numbers: Array,
-    lines: Array,
+    lines: Sequence[int],
     data: Data,
     sheet: Sheet,
     modes: Sequence[str],
     labels: Sequence[Sequence[str]],
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Sequence[int]]:
     """Refuse, average or add up the rows that have the same labels."""
     if (places[1:] > places[:-1]).all() or np.diff(np.sort(places)).all():
         return places, numbers, lines
     distinct, first, group = np.unique(places, return_index=True, return_inverse=True)
     if data.duplicates == "error":
-        again = np.flatnonzero(first[group] != np.arange(len(places)))[0]
+        again = int((first[group] != np.arange(len(places))).argmax())
         index = np.unravel_index(places[again], [len(levels) for levels in labels])
         names = ", ".join(f"{mode} {levels[n]!r}" for mode, levels, n in zip(modes, labels, index))
         raise sheet.error(
@@ -125,7 +125,7 @@ def _merged(
     np.add.at(sums, group, np.nan_to_num(numbers))
     np.add.at(counts, group, ~np.isnan(numbers))
     merged = np.where(counts > 0, sums / (np.maximum(counts, 1) if data.duplicates == "mean" else 1), np.nan)
-    return distinct, merged, lines[first]
+    return distinct, merged, [lines[row] for row in first.tolist()]
 
 
 def _placed(places: Array, numbers: Array, count: int, data: Data) -> Array:

@@ -24,7 +24,7 @@ class Columns:
 
     labels: list[tuple[Array, list[str]]]
     numbers: Array
-    lines: Array
+    lines: Sequence[int]
 
 
 # Reads a large, regular table quickly; gives None wherever the careful reader must have a look.
@@ -146,12 +146,12 @@ class Sheet:
     def columns(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
         if self.quick and (quickly := self.quick(self, labels, numbers)):
             return quickly
-        lines = np.array([line for line, _ in self.rows])
+        lines = [line for line, _ in self.rows]
         coded = [encode(cells[column] for _, cells in self.rows) for column in labels]
         for column, (codes, levels) in zip(labels, coded):
             if "" in levels:
                 raise self.error(
-                    lines[(codes == levels.index("")).argmax()],
+                    lines[int((codes == levels.index("")).argmax())],
                     f"the label in column {self.header[column] or column + 1!r} is blank. Give every row its label.",
                 )
         return Columns(coded, self.numbers(numbers, self.rows), lines)

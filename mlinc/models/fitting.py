@@ -79,6 +79,10 @@ def check(problem: Problem) -> None:
                     f"mode {mode!r} is centred, but allows only a constant. Add a term to its design.", key
                 )
     problem.model.check(problem)
+    alike = len(problem.dimensions) > 1 and all(problem.space(axis).shared for axis in problem.own_axes)
+    if alike and problem.ways == 2 and problem.rank > (most := min(map(problem.room, problem.own_axes))):
+        message = f"dimensions all have the same constraints, which allow {most} components and not {problem.rank}."
+        raise InputError(f"{message} Lower their ranks, or give them different designs.", ("dimensions",))
 
 
 def fit(problem: Problem, start: Solution | None = None) -> Solution:

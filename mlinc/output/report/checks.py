@@ -54,7 +54,10 @@ def scree_picture(findings: Findings) -> Iterator[Picture]:
         *(row for row in (hull if len(table) > 12 else range(len(table))) if not chosen[row]),
     ]
     texts = [str(rank).replace("x", "×") for rank in table["rank"]]
-    place_tags(figure, [(axes, [Tag(places[row], texts[row]) for row in named], places) for axes, places in layers])
+    line = np.linspace(points[hull[:-1]], points[hull[1:]], 40).reshape(-1, 2)
+    tags = [[Tag(places[row], texts[row], clearance=5 * chosen[row]) for row in named] for _, places in layers]
+    obstacles = [np.vstack([points, line]), layers[-1][1]]
+    place_tags(figure, list(zip(boxes, tags, obstacles)))
     yield Picture(
         "selection",
         "Which rank?",

@@ -26,6 +26,7 @@ class Tag:
     point: Array
     text: str
     colour: str = INK
+    clearance: float = 0  # points to keep free around a large marker
 
 
 def tags_for(points: Array, labels: Sequence[str], colour: str = INK, most: int = OUTERMOST) -> list[Tag]:
@@ -54,7 +55,7 @@ def place_tags(figure: Figure, panels: Sequence[tuple[Axes, Sequence[Tag], Array
             width = renderer.get_text_width_height_descent(tag.text, font, ismath=False)[0] * to_points
             half, anchor = np.array([width / 2 + 1.5, SIZE / 2 + 1]), axes.transData.transform(tag.point) * to_points
             for distance, direction in product(_DISTANCES, np.array(_DIRECTIONS)):
-                offset = direction * (half + (distance - 1.5) / np.linalg.norm(direction))
+                offset = direction * (half + (distance + tag.clearance - 1.5) / np.linalg.norm(direction))
                 box = np.concatenate([anchor + offset - half, anchor + offset + half])
                 inside = (box[:2] >= frame[:2]).all() and (box[2:] <= frame[2:]).all()
                 if inside and not ((taken[:, :2] < box[2:]) & (taken[:, 2:] > box[:2])).all(axis=1).any():
@@ -68,4 +69,5 @@ def _annotate(axes: Axes, tag: Tag, offset: Array, *, leader: bool) -> None:
         {"arrowstyle": "-", "color": "#888888", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 3} if leader else None
     )
     style: dict[str, Any] = {"ha": "center", "va": "center", "size": SIZE, "color": tag.colour, "arrowprops": line}
+    style["bbox"] = {"facecolor": "white", "edgecolor": "none", "alpha": 0.65, "pad": 0.3}  # readable over lines
     axes.annotate(tag.text, tuple(tag.point), tuple(offset), textcoords="offset points", **style)

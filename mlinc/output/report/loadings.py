@@ -218,10 +218,15 @@ def _ellipse(axes: Axes, centre: Array, covariance: Array, colour: str) -> None:
     )
 
 
+def _in_order(values: Array) -> list[Any]:
+    """The distinct values: numbers by size, and categories as they first appear."""
+    return list(dict.fromkeys(values.tolist() if values.dtype == object else np.sort(values).tolist()))
+
+
 def _groups(view: View) -> dict[str, Array]:
     """The levels by the first attribute that has few values, each with its text for the legend."""
     for name, values in sorted(view.attributes.items(), key=lambda item: item[1].dtype != object):
-        if 1 < len(kinds := sorted(set(values.tolist()))) <= min(len(COLOURS), len(values) / 2):
+        if 1 < len(kinds := _in_order(values)) <= min(len(COLOURS), len(values) / 2):
             return {
                 f"{short(name, 16)} {short(kind) if isinstance(kind, str) else f'{kind:g}'}": values == kind
                 for kind in kinds
@@ -237,7 +242,8 @@ def _grid(view: View) -> dict[str, list[list[int]]]:
     lines = {}
     for place, name in enumerate(view.attributes):
         runs: dict[tuple[Any, ...], list[int]] = {}
-        for level in sorted(range(len(rows)), key=lambda level: rows[level][place]):
+        order = _in_order(view.attributes[name])
+        for _, level in sorted((order.index(row[place]), level) for level, row in enumerate(rows)):
             runs.setdefault(rows[level][:place] + rows[level][place + 1 :], []).append(level)
         lines[name] = [run for run in runs.values() if len(run) > 1]
     joined = {name: paths for name, paths in lines.items() if sum(map(len, paths)) >= len(rows) / 2}
