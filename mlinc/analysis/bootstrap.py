@@ -161,7 +161,8 @@ def bootstrap(resampler: Resampler, samples: int, mapper: Mapper | None) -> Boot
     if count < 2:
         return Bootstrap({}, {}, {}, 0.0, samples, samples - count, notices)
     if resampler.axis is None:
-        freedom, widening = max(counted_cells(problem) - problem.model.parameters(problem), 1), 1.0
+        left = counted_cells(problem) - problem.model.parameters(problem)
+        freedom, widening = max(left // max(problem.data.shape), 1), 1.0  # a loading rests on its level's residuals
     else:
         levels = problem.data.shape[resampler.axis]
         freedom = max(

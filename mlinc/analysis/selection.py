@@ -20,6 +20,7 @@ from mlinc.table import Table
 from mlinc.workers import replicates
 
 ABOVE_NOISE = 4  # a step's gain per parameter over the residual per degree of freedom; noise reaches 2 to 3
+CLEARLY_ABOVE_NOISE = 8
 BEYOND_SWEEP = 10  # the same ratio, assumed for the step after the largest model
 STREAM = 11
 
@@ -40,8 +41,7 @@ def select(candidates: Sequence[Problem], folds: int, mapper: Mapper | None) -> 
     degenerate = np.array([degeneracy(*pair) is not None for pair in zip(candidates, solutions)])
     usable = np.flatnonzero(~degenerate | degenerate.all())
     hull = _hull(sizes, losses, usable)
-    chosen, ratios = _by_scree(hull, sizes, losses, counted_cells(candidates[0]))
-    rule = "the highest scree ratio among the models on the convex hull that gain more than noise would"
+    chosen, rule, ratios = _by_scree(hull, sizes, losses, counted_cells(candidates[0]))
     columns: dict[str, Any] = {
         "rank": [problem.rank_text if problem.ranks else problem.rank for problem in candidates],
         "fit_percent": [solution.fit_percent for solution in solutions],
@@ -94,19 +94,22 @@ def _slope(sizes: Array, losses: Array, simpler: int, richer: int) -> float:
     return float((losses[simpler] - losses[richer]) / (sizes[richer] - sizes[simpler]))
 
 
-def _by_scree(hull: list[int], sizes: Array, losses: Array, cells: int) -> tuple[int, dict[int, float]]:
-    """The choice, and the ratio of the slopes before and after each inner point of the hull."""
-    slopes = [_slope(sizes, losses, *pair) for pair in pairwise(hull)]
-    noise = [max(losses[index], 1e-30) / max(cells - sizes[index], 1) for index in hull[1:]]
-    if not slopes:
-        return hull[0], {}
-    ratios = [before / after for before, after in zip(slopes, [*slopes[1:], BEYOND_SWEEP * noise[-1]])]
-    real = [
-        (ratio, index)
-        for ratio, index, slope, level in zip(ratios, hull[1:], slopes, noise)
-        if slope > ABOVE_NOISE * level and (sizes[index] < cells or len(hull) == 2)
-    ]
-    return max(real)[1] if real else hull[0], dict(zip(hull[1:-1], ratios))
+def _by_scree(hull: list[int], sizes: Array, losses: Array, cells: int) -> tuple[int, str, dict[int, float]]:
+    """The choice, its reason, and the ratio of the slopes before and after each inner point of the hull."""
+    slopes = np.array([_slope(sizes, losses, *pair) for pair in pairwise(hull)])
+    noise = np.array([max(losses[index], 1e-30) / max(cells - sizes[index], 1) for index in hull[1:]])
+    ratios = slopes / np.append(slopes[1:], BEYOND_SWEEP * noise[-1:])
+    inner = dict(zip(hull[1:-1], ratios.tolist()))
+    real = np.flatnonzero((slopes > ABOVE_NOISE * noise) & ((sizes[hull[1:]] < cells) | (len(hull) == 2)))
+    if not len(real):
+        return hull[0], "the fewest parameters, and no other gains more than noise would", inner
+    if real[-1] < len(slopes) - 1 and slopes[real[-1]] > CLEARLY_ABOVE_NOISE * noise[real[-1]]:
+        return hull[1 + real[-1]], "the last clear gain, after which the fit grows only as it would on noise", inner
+    return (
+        hull[1 + real[ratios[real].argmax()]],
+        "the highest scree ratio of those that gain more than noise would",
+        inner,
+    )
 
 
 def _held_out_error(candidates: Sequence[Problem], folds: int, number: int) -> float:
