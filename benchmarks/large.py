@@ -16,6 +16,10 @@ import yaml
 
 from benchmarks.arrays import with_noise
 from benchmarks.measure import chosen, header, machine, row
+from mlinc.algebra.threads import steady_threads
+from mlinc.inputs import read_inputs
+from mlinc.job.source import load
+from mlinc.models.fitting import fit
 
 SIDE = 1000
 NODES = 100_000
@@ -89,7 +93,7 @@ def streamed(folder: Path) -> None:
                 reads.append(plain_read(cube))
                 prepare(cube)
                 runs.append(run_job(folder, **common, **job))
-            read, (seconds, memory, fit) = (
+            read, (seconds, memory, result) = (
                 statistics.median(reads),
                 sorted(runs, key=lambda run: run[0])[len(runs) // 2],
             )
@@ -100,7 +104,7 @@ def streamed(folder: Path) -> None:
                 f"{read:.2f}",
                 f"{seconds / read:.2f}×",
                 f"{memory:.0f}",
-                f"{fit.fit_percent:.4f}",
+                f"{result.fit_percent:.4f}",
             )
 
 
@@ -109,7 +113,7 @@ def write_edges(folder: Path, count: int) -> None:
     generator = np.random.default_rng(0)
     groups = generator.integers(10, size=count)
     targets = (groups + (generator.random(count) < 0.3)) % 10
-    members = (NODES // 10 * generator.random((2, count)) ** 3).astype(int)
+    members = (NODES // 10 * generator.random((2, count)) ** 1.3).astype(int)
     members[0, :NODES], groups[:NODES] = np.divmod(np.arange(NODES), 10)  # every node has an edge
     edges = {
         "source": 10 * members[0] + groups,
@@ -117,28 +121,28 @@ def write_edges(folder: Path, count: int) -> None:
         "weight": 1 + generator.poisson(1, count),
     }
     table = pd.DataFrame(edges).drop_duplicates(["source", "target"])
-    table.head(count * 4 // 5).to_csv(folder / "edges.csv", index=False)
+    table.head(count * 10 // 11).to_csv(folder / "edges.csv", index=False)
 
 
 def sparse(folder: Path) -> None:
-    from mlinc.algebra.threads import steady_threads
-    from mlinc.inputs import read_inputs
-    from mlinc.job.source import load
-    from mlinc.models.fitting import fit
-
     data = {"path": "edges.csv", "modes": ["source", "target"], "value": "weight", "absent": "zero"}
-    header("Edges on 100,000 nodes", "Whole job, s", "Iterations", "Peak resident MB", "Per iteration, ms")
-    for count in 1, 2, 4, 8:
-        write_edges(folder, count * 1_250_000)
-        seconds, memory, result = run_job(folder, model="dedicom", data=data, rank=10, options={"diagonal": "ignore"})
+    job = {"model": "dedicom", "data": data, "rank": 10, "options": {"diagonal": "ignore"}}
+    header("Edges on 100,000 nodes", "Per iteration, ms")
+    for count in 1, 4, 8, 2:
+        write_edges(folder, count * 1_100_000)
+        (folder / "job.yaml").write_text(yaml.safe_dump(job))
         with steady_threads():
             problem, figures = read_inputs(load(folder / "job.yaml")).study.problem, []
-            for iterations in 2, 2, 10:
+            for iterations in 1, 1, 6:
                 start = time.perf_counter()
                 found = fit(problem.with_settings(starts=1, tolerance=0, max_iterations=2 * iterations))
                 figures.append((time.perf_counter() - start, found.search.best.iterations))
         elapsed, steps = np.subtract(figures[2], figures[1])
-        row(f"{count * 10**6:,}", f"{seconds:.1f}", result.iterations, f"{memory:.0f}", f"{1e3 * elapsed / steps:.0f}")
+        row(f"{count * 10**6:,}", f"{1e3 * elapsed / steps:.0f}")
+    seconds, memory, result = run_job(folder, **job)
+    print(
+        f"\nThe whole job on 2,000,000 edges: {seconds:.0f} s, {result.iterations} iterations, {memory:.0f} MB at peak"
+    )
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from mlinc.models.solution import Block, Solution
 from mlinc.solvers.tucker import fit_tucker
 from mlinc.table import Table
 
-LARGEST_AVERAGE = 10**6  # cells of the average matrix and of the joint plots, above which they are not written
+LARGEST_AVERAGE = 250_000  # cells of the average matrix and of the joint plots, above which they are not written
 
 
 class Tuckals3(Model):

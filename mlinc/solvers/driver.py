@@ -19,6 +19,7 @@ SCREEN_TOLERANCE = 1e-8
 SCREEN_ITERATIONS = 300
 SAME_OPTIMUM = 1e-6  # relative difference in loss
 MOST_REFINED = 4
+MANY_PARAMETERS = 200_000  # from which only the best optimum of a compressed problem is refined
 BATCH_CELLS = 1 << 22
 
 # The loss stops telling points apart about 1e-8 from the optimum, but the steps still lead there. So a
@@ -226,8 +227,9 @@ def search(
         leaders = [replace(run, converged=False) for run in descend(method, lifted, 0, 0)]
 
     order = sorted(range(len(leaders)), key=lambda n: (not sound(leaders[n]), leaders[n].loss))
+    most = MOST_REFINED if points.shape[1] == lifted.shape[1] or lifted.shape[1] < MANY_PARAMETERS else 1
     lowest = leaders[order[0]].loss
-    chosen = [n for n in order[:MOST_REFINED] if leaders[n].loss <= lowest * (1.02 if screen.exact else 1.25)]
+    chosen = [n for n in order[:most] if leaders[n].loss <= lowest * (1.02 if screen.exact else 1.25)]
     left = settings.max_iterations - max(leaders[n].iterations for n in chosen)
     refined = dict(zip(chosen, descend(method, np.array([leaders[n].point for n in chosen]), settings.tolerance, left)))
     for n, group in enumerate(groups):
