@@ -9,7 +9,6 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths, polar, solved
-from mlinc.solvers.quasi_newton import ridged
 from mlinc.solvers.spaces import Space
 
 ANCHOR = 1e-14  # pull toward the current matrix, which settles directions that the data leave open
@@ -98,9 +97,15 @@ def _disjoint(normal: Normal) -> Array:
     return np.asarray(rows * (np.arange(rows.shape[2]) == (rows * normal.right).argmax(axis=2)[..., None]))
 
 
+def _definite(gram: Array) -> Array:
+    """Enlarge each diagonal entry by its own rounding error. One ridge for all would bias the short columns."""
+    identity = np.eye(gram.shape[-1])
+    return np.asarray(gram * (1 + 1e-15 * len(identity) * identity) + 1e-100 * identity)
+
+
 def in_cone(system: Array, right: Array, bounds: Array) -> Array:
     """Minimise t′ `system` t − 2 t′ `right` subject to `bounds` t ≥ 0, through the dual problem."""
-    whitening = np.linalg.inv(np.linalg.cholesky(ridged(system, 1e-15)))
+    whitening = np.linalg.inv(np.linalg.cholesky(_definite(system)))
     free, edges = whitening @ right, whitening @ bounds.T
     if (edges.T @ free).min() < 0:
         from scipy.optimize import nnls
@@ -115,7 +120,7 @@ def nonnegative_rows(gram: Array, right: Array) -> Array:
 
     `gram` is starts × rank × rank and `right` is starts × rows × rank.
     """
-    gram, rank = ridged(gram, 1e-15), right.shape[2]
+    gram, rank = _definite(gram), right.shape[2]
     rows = solved(gram, right.mT).mT
     start, row = np.nonzero((rows < 0).any(axis=2))
     passive = rows[start, row] > 0

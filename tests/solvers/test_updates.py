@@ -65,3 +65,10 @@ def test_loss_never_rises_and_ends_at_the_true_one(generator, model, gaps):
     losses = result.tables["history"]["loss"]
     assert (np.diff(losses) <= 0).all()
     assert result.tables["fit"]["ss_residual"][0] == pytest.approx(np.nansum((data - result.fitted()) ** 2), rel=1e-8)
+
+
+def test_nonnegative_rows_are_exact_beside_a_far_longer_column():
+    design = np.random.default_rng(0).standard_normal((20, 3)) * [1e-3, 1, 1e3]
+    truth = np.array([2e3, 1, 3e-3])
+    rows = nonnegative_rows((design.T @ design)[None], (design.T @ design @ truth)[None, None])
+    np.testing.assert_allclose(rows[0, 0], truth, rtol=1e-12)
