@@ -115,7 +115,7 @@ def run(words: Sequence[str]) -> None:
         except FileNotFoundError:
             row(name, "skipped: the shared data are absent")
             continue
-        seconds, result = timed(race.ours, most=11, seconds=4)
+        seconds, result = timed(race.ours, most=101, seconds=5)
         times, fits = {}, []
         for peer, start in race.rivals.items():
             times[peer], models = timed(partial(race.theirs, start), most=5)

@@ -15,7 +15,7 @@ from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
 SPARE = 3  # directions kept beyond the rank when a mode is compressed
 FAITHFUL = 0.97  # congruence of each component between a stand-in and the true problem
-WARM_UP = 10  # ALS sweeps before Gauss–Newton takes over, and more where its steps are dear
+WARM_UP = 3  # ALS sweeps before Gauss–Newton takes over, and more where its steps are dear
 FILL_ROUNDS = 3
 RESEED_ROUNDS = 6
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import solved
-from mlinc.solvers.cp_als import Cp, balanced
+from mlinc.solvers.cp_als import Cp
 from mlinc.solvers.driver import Layout, Method
 from mlinc.solvers.quasi_newton import Evaluation, quasi_newton
 
@@ -109,7 +109,10 @@ class Curvature:
 
 
 class Marquardt:
-    """Levenberg–Marquardt: each start eases or tightens its own damping."""
+    """Levenberg–Marquardt: each start eases or tightens its own damping.
+
+    A swamp is a curved valley, which a straight step leaves. One ALS sweep brings the trial back to its floor.
+    """
 
     def __init__(self, problem: Cp, points: Array) -> None:
         self.problem, self.point = problem, points
@@ -119,11 +122,11 @@ class Marquardt:
 
     def step(self, slack: Array | float = 0) -> Array:
         step, predicted = Curvature(self.problem, self.point).step(self.descent, self.damping)
-        trial = Layout.join(balanced(self.problem.layout.split(self.point + step)))
+        trial = self.problem.sweep(self.point + step)[0]
         loss, descent = _loss_and_descent(self.problem, trial)
         gain = self.loss - loss
         better = gain >= -slack
-        eased = np.maximum(0.2, 1 - (2 * (gain / (np.abs(predicted) + 1e-300)).clip(0, 1) - 1) ** 3)
+        eased = np.maximum(0.1, 1 - (2 * (gain / (np.abs(predicted) + 1e-300)).clip(0, 1) - 1) ** 3)
         self.damping = (self.damping * np.where(better, np.where(slack, 0.2, eased), self.growth)).clip(1e-11, 1e20)
         self.growth = np.where(better, 3.0, 2 * self.growth)
         self.point = np.where(better[:, None], trial, self.point)

@@ -96,7 +96,7 @@ class Complete:
         if matrix_case and self._gram_is_exact(min(length, self.tensor.size // length)):
             points, loss = self.sweep(self.pack(truncate(self.tensor, self.ranks, exact=True)[0])[None])
             return self.unpack(points[0]), closed_form(max(loss[0], 0))
-        if start is not None or settings.starts == 1 or matrix_case:
+        if start is not None or matrix_case:
             found = search(self.method, self.pack(start or truncate(self.tensor, self.ranks)[0])[None], settings)
             return self.unpack(found.best.point), found
         counts = {axis: 2 * rank + 4 for axis, rank in self.ranks.items() if shape[axis] > 2 * rank + 8}
