@@ -134,11 +134,20 @@ def _from_frame(
 
 
 def _coded(column: Any) -> tuple[Array, list[str]]:
-    codes, levels = column.factorize()
+    codes, levels = _factorized(column.array)
     merged, cleaned = encode(map(cell_text, levels.tolist()))
     if codes.min() < 0:
         return codes, [""]
     return codes if len(cleaned) == len(levels) else merged[codes], cleaned
+
+
+def _factorized(cells: Any) -> tuple[Array, Any]:
+    """A sorted table repeats each label many times running, and comparing neighbours is quicker than hashing."""
+    if str(cells.dtype) != "str" or len(cells[:HEAD].unique()) > HEAD // 8:
+        return tuple(cells.factorize())
+    firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
+    codes, levels = cells.take(firsts).factorize()
+    return codes.astype(np.int32).repeat(np.diff(firsts, append=len(cells))), levels
 
 
 def cell_text(cell: object) -> str:

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlinc import InputError
-from mlinc.data import files
+from mlinc.data import files, frames
 from mlinc.data.array import Form
 from mlinc.data.read import read_data
 from mlinc.job.schema import Data
@@ -290,6 +290,18 @@ def test_faults_are_named_with_their_row(here, content, keys, message, large, mo
     monkeypatch.setattr(files, "LARGE", 0 if large else 10**9)
     with pytest.raises(InputError, match=message):
         read(here.write("data.csv", content), **keys)
+
+
+def test_large_sorted_table_keeps_each_cell_with_its_labels(here, monkeypatch):
+    monkeypatch.setattr(frames, "CHUNK_BYTES", 100_000)
+    rows = [f"a{i},b{j},c{k},{10_000 * i + 100 * j + k}" for i, j, k in np.ndindex(40, 50, 60)]
+    keys = {"modes": ["a", "b", "c"], "value": "v"}
+    array = read(here.write("long.csv", "\n".join(["a,b,c,v", *rows])), **keys)
+    np.testing.assert_array_equal(array.values, np.tensordot([10_000, 100, 1], np.indices((40, 50, 60)), 1))
+    assert array.labels[1] == [f"b{j}" for j in range(50)]
+    rows[70_000] = ",b1,c1,5"
+    with pytest.raises(InputError, match=r"long\.csv:70002: the label in column 'a' is blank"):
+        read(here.write("long.csv", "\n".join(["a,b,c,v", *rows])), **keys)
 
 
 def test_workbook_faults(here):
