@@ -57,10 +57,10 @@ def _surplus(problem: Problem, solution: Solution) -> str:
 
 def degeneracy(problem: Problem, solution: Solution) -> str | None:
     """In words, how the solution diverges, if it does."""
-    grams, bias = solution.grams(problem.metrics), solution.bias
+    grams, bias, whole = solution.grams(problem.metrics), solution.bias, _model_squares(problem, solution)
     if solution.diagonal:
         inner = np.outer(solution.core, solution.core) * np.prod(list(grams.values()), axis=0)
-        sizes, whole = np.sqrt(np.diag(inner)).clip(1e-150), inner.sum()
+        sizes = np.sqrt(np.diag(inner)).clip(1e-150)
         cosines = inner / np.outer(sizes, sizes)
         if cosines.min() < DEGENERATE_COSINE or (sizes**2).sum() > CANCELLATION * max(whole, 1e-290):
             one, other = (solution.names[0][r] for r in sorted(np.unravel_index(inner.argmin(), inner.shape)))
@@ -69,8 +69,6 @@ def degeneracy(problem: Problem, solution: Solution) -> str | None:
                 f"{cosines.flat[inner.argmin()]:.2f}), so neither can be interpreted. Lower the rank, "
                 "or constrain a mode."
             )
-    else:
-        whole = float((project(solution.core, grams) * solution.core).sum())
     if bias and np.abs(np.log([bias.rows, bias.columns])).max() > RUNAWAY / (
         1 + (problem.model.options.bias == "both")
     ):
@@ -138,9 +136,24 @@ def level_tables(problem: Problem, solution: Solution) -> dict[int, Table]:
     return tables
 
 
+def _model_squares(problem: Problem, solution: Solution) -> float:
+    """The model's sum of squares over all cells, whether they count or not."""
+    grams, core = solution.grams(problem.metrics), solution.core
+    if solution.diagonal:
+        return float(core @ np.prod(list(grams.values()), axis=0) @ core)
+    return float((project(core, grams) * core).sum())
+
+
+def completed_total(problem: Problem, solution: Solution) -> float:
+    """The base of shares. Components extend over the cells that do not count, so the total must do so too."""
+    if (problem.data.incomplete or problem.target.ignore_diagonal) and not solution.bias:
+        return solution.ss_residual + _model_squares(problem, solution)
+    return solution.ss_total
+
+
 def core_shares(problem: Problem, solution: Solution) -> Array:
     """The percentage of the total that each cell of a full core would explain on its own."""
-    shares = 100 * solution.core**2 / solution.ss_total
+    shares = 100 * solution.core**2 / completed_total(problem, solution)
     for axis, gram in solution.grams(problem.metrics).items():
         shares = shares * np.diag(gram).reshape(-1, *[1] * (solution.ways - axis - 1))
     return np.ravel(shares)

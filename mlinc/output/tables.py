@@ -9,7 +9,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.analysis.bootstrap import Bootstrap
 from mlinc.analysis.coefficients import coefficient_matrix, regressions, term_column, term_parts
-from mlinc.analysis.diagnostics import core_consistency, core_shares, level_tables
+from mlinc.analysis.diagnostics import completed_total, core_consistency, core_shares, level_tables
 from mlinc.analysis.findings import Findings
 from mlinc.job.schema import Output
 from mlinc.models.fitting import counted_cells
@@ -94,16 +94,14 @@ def _core_cells(problem: Problem, solution: Solution) -> dict[str, list[str]]:
 
 
 def _components(problem: Problem, solution: Solution) -> Table:
-    rows = []
+    rows, total = [], completed_total(problem, solution)
     for axis in list(solution.loadings)[: None if problem.ranks else 1]:
         squares = solution.sizes(axis, problem.metrics)
         if solution.residual_roots is not None:  # the core already holds variances
             squares = np.diag(solution.full_core) * np.diag(solution.grams(problem.metrics)[0])
         mode = problem.data.modes[axis] if problem.ranks else "all"
         for name, size in zip(solution.names[axis], squares):
-            rows.append(
-                {"component": name, "mode": mode, "size": size**0.5, "share_percent": 100 * size / solution.ss_total}
-            )
+            rows.append({"component": name, "mode": mode, "size": size**0.5, "share_percent": 100 * size / total})
     return Table.of_rows(rows)
 
 

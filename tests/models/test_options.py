@@ -279,3 +279,10 @@ CUBE, SQUARE = draw((6, 5, 4)), np.abs(draw((5, 5)))
 def test_what_has_no_meaning_is_refused_by_name(array, model, rank, keys, message):
     with pytest.raises(mlinc.InputError, match=message):
         mlinc.fit(array, model, rank, **keys)
+
+
+def test_shares_are_those_of_the_complete_array_when_cells_are_missing():
+    factors = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 9, 2))).Q
+    array = gappy(np.einsum("r,ir,jr,kr->ijk", [4, 3], *factors), 0.4)
+    np.testing.assert_allclose(mlinc.fit(array, "cp", 2).tables["components"]["share_percent"], [64, 36])
+    assert sum(mlinc.fit(array, "tucker", [2, 2, 2]).tables["core_shares"]["share_percent"]) == pytest.approx(100)
