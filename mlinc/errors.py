@@ -68,7 +68,7 @@ def dotted(key: Key) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def quoted(names: Iterable[object], most: int = 12) -> str:

@@ -1,13 +1,14 @@
 """Which columns of a table hold labels and which numbers, and the slips that would be misread silently."""
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
 from mlinc.data.labels import folded, lookalikes, match
 from mlinc.data.numbers import Numerals, is_number
 from mlinc.data.sheet import Columns, Sheet
-from mlinc.errors import Notice
+from mlinc.errors import Notice, counted
 from mlinc.job.schema import Data
 
 
@@ -78,18 +79,42 @@ def _holds_no_data(sheet: Sheet, column: int) -> bool:
     return True
 
 
-def refuse_misspelt_levels(sheet: Sheet, table: Columns, modes: Sequence[str], data: Data) -> None:
-    """Two look-alike labels that never share a cell would silently split one level into two with gaps."""
-    for axis, (codes, levels) in enumerate(table.labels if len(table.labels) > 1 and data.absent != "zero" else ()):
-        if len(levels) <= 20_000 and (twins := lookalikes(levels)):
-            rows = [np.flatnonzero(codes == levels.index(label)) for label in twins]
-            others = np.column_stack([column for other, (column, _) in enumerate(table.labels) if other != axis])
-            if not set(map(tuple, others[rows[0]].tolist())) & set(map(tuple, others[rows[1]].tolist())):
-                raise sheet.error(
-                    table.lines[rows[1][0]],
-                    f"{modes[axis]} {twins[1]!r} looks like {twins[0]!r} of line {table.lines[rows[0][0]]}, and fills "
-                    "cells that it lacks. Spell them alike if they are one level, and more unlike if they are two.",
-                )
+def check_spelling(sheet: Sheet, table: Columns, modes: Sequence[str], data: Data) -> None:
+    """A slip in a label would silently split one level into two that have gaps and never share a cell."""
+    for axis, (_, levels) in enumerate(table.labels if len(table.labels) > 1 and data.absent != "zero" else ()):
+        twins = lookalikes(levels) if len(levels) <= 20_000 else None
+        if twins and (lines := _apart(table, axis, [levels.index(label) for label in twins])):
+            raise sheet.error(
+                lines[1],
+                f"{modes[axis]} {twins[1]!r} looks like {twins[0]!r} of line {lines[0]}, and fills "
+                "cells that it lacks. Spell them alike if they are one level, and more unlike if they are two.",
+            )
+        if len(table.lines) < prod(len(labels) for _, labels in table.labels):
+            _warn_of_stray_level(sheet, table, axis, modes[axis])
+
+
+def _warn_of_stray_level(sheet: Sheet, table: Columns, axis: int, mode: str) -> None:
+    codes, levels = table.labels[axis]
+    counts = np.bincount(codes)
+    rare = int(counts.argmin())
+    if 4 * counts[rare] > counts.max():
+        return
+    for partner in np.flatnonzero(counts == counts.max() - counts[rare])[:20]:
+        if lines := _apart(table, axis, [partner, rare]):
+            message = (
+                f"{sheet.name}:{lines[1]}: {mode} {levels[rare]!r} has only the {counted(counts[rare], 'row')} that "
+                f"{levels[partner]!r} lacks, and counts as a level of its own. If they are one level, spell them alike."
+            )
+            sheet.notices.append(Notice("labels", message))
+            return
+
+
+def _apart(table: Columns, axis: int, pair: Sequence[int]) -> list[int]:
+    """The first lines of two levels if they never share a cell, and otherwise nothing."""
+    rows = [np.flatnonzero(table.labels[axis][0] == level) for level in pair]
+    others = [codes for other, (codes, _) in enumerate(table.labels) if other != axis]
+    first, second = (set(zip(*(codes[own].tolist() for codes in others))) for own in rows)
+    return [] if first & second else [table.lines[own[0]] for own in rows]
 
 
 def warn_of_numbers_as_labels(sheet: Sheet, column: int, mode: str, levels: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense
 from mlinc.data.array import Form, LabelledArray, Origin
-from mlinc.data.columns import refuse_misspelt_levels, warn_of_numbers_as_labels, wide_columns
+from mlinc.data.columns import check_spelling, warn_of_numbers_as_labels, wide_columns
 from mlinc.data.labels import match, numbered, united
 from mlinc.data.limits import MORE_ROOM, fits, require_room
 from mlinc.data.numbers import is_number
@@ -29,7 +29,7 @@ def wide(sheet: Sheet, modes: Sequence[str], data: Data, memory: int) -> Labelle
     """Label columns for all modes but the last, whose levels are the header."""
     label_columns, number_columns = wide_columns(sheet, modes)
     table = sheet.columns(label_columns, number_columns)
-    refuse_misspelt_levels(sheet, table, modes, data)
+    check_spelling(sheet, table, modes, data)
     labels = [*(levels for _, levels in table.labels), [sheet.header[column] for column in number_columns]]
     shape = [len(levels) for levels in labels]
     require_room(shape, memory, sheet.name, _too_many_labels(modes))
@@ -52,7 +52,7 @@ def long(sheet: Sheet, modes: Sequence[str], data: Data, form: Form, memory: int
     if value in columns:
         raise InputError(f"data.value is {data.value!r}, which is also a mode. Name the numbers.", ("data", "value"))
     table = sheet.columns(columns, [value])
-    refuse_misspelt_levels(sheet, table, modes, data)
+    check_spelling(sheet, table, modes, data)
     codes, labels = [codes for codes, _ in table.labels], [levels for _, levels in table.labels]
     if form.paired:
         labels[-2], places = united(labels[-2], labels[-1])

@@ -153,6 +153,7 @@ def detect_separator(content: bytes) -> str:
         cells = [cell for row in split for cell in row[:30] if cell.strip()]
         even = Counter(map(len, split)).most_common(1)[0][1]
         numeric = sum(map(is_number, cells)) / max(len(cells), 1)
-        return numeric + (len(split) + even / 2) / len(rows) - 0.1 * (separator == " ")
+        uncut = sum(";" in cell or "\t" in cell for cell in cells) / max(len(cells), 1)  # as when `a;b;1,5` is cut at ,
+        return numeric - uncut + (len(split) + even / 2) / len(rows) - 0.1 * (separator == " ")
 
     return max([mark for mark in "\t;|, " if mark.encode() in head] or [","], key=score)

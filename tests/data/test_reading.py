@@ -304,6 +304,21 @@ def test_large_sorted_table_keeps_each_cell_with_its_labels(here, monkeypatch):
         read(here.write("long.csv", "\n".join(["a,b,c,v", *rows])), **keys)
 
 
+def test_long_table_with_semicolons_and_one_column_of_decimal_commas(here):
+    rows = [f"a{i};b{j};c{k};{i + j + k},5" for i, j, k in np.ndindex(4, 5, 6)]
+    array = read(here.write("long.csv", "\n".join(["a;b;c;v", *rows])), modes=["a", "b", "c"], value="v")
+    np.testing.assert_array_equal(array.values, np.indices((4, 5, 6)).sum(axis=0) + 0.5)
+
+
+def test_mistyped_label_is_pointed_out_but_a_triangle_is_not(here):
+    rows = [f"{season},s{site},1,2" for season in ("spring", "autumn") for site in range(5)]
+    rows[2] = "sprnig,s2,1,2"
+    (notice,) = read(here.write("wide.csv", "\n".join(["a,b,x,y", *rows])), modes=["a", "b", "c"]).notices
+    assert notice.message.startswith("wide.csv:4: a 'sprnig' has only the 1 row that 'spring' lacks")
+    pairs = [f"p{i},p{j},1" for i in range(9) for j in range(i)]
+    assert not read(here.write("pairs.csv", "\n".join(["a,b,v", *pairs])), modes=["a", "b"], value="v").notices
+
+
 def test_workbook_faults(here):
     book = openpyxl.Workbook()
     for row in ["x", "a", "b"], ["p", 1, "#DIV/0!"], ["q", 3, 4]:
