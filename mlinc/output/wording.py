@@ -144,7 +144,8 @@ def methods(findings: Findings, recipe: Recipe) -> str:
     else:
         sentences.append(
             f"We used a rational start and {counted(len(search.runs) - 1, 'random start')}, with a relative tolerance "
-            f"of {problem.settings.tolerance:g}; {sum(search.agreeing())} of them reached the best optimum."
+            f"of {problem.settings.tolerance:g}; "
+            f"{sum(search.agreeing())} of the {len(search.runs)} reached the best optimum."
         )
     if rotation := findings.request.rotation:
         modes = " and ".join(problem.data.modes[axis] for axis in rotation.axes)

@@ -79,10 +79,10 @@ def check_pictures(findings: Findings, tables: Mapping[str, Table]) -> Iterator[
             findings.solution.fit_percent,
         )
         axes.set_title(short(mode))
-    caption = (
-        "The dashed line is the overall fit, and hatched orange marks an outlying residual. "
-        "Many levels are shown as a histogram."
-    )
+    barred = [tables[f"fit_{file_safe(mode)}"] for mode, size in zip(modes, problem.data.shape) if size <= MOST_BARS]
+    caption = "The dashed line is the overall fit."
+    caption += " Hatched orange marks an outlying residual." * any(table["high_residual"].any() for table in barred)
+    caption += " Many levels are shown as a histogram." * (len(barred) < len(modes))
     yield Picture("fit_per_level", "Fit per level", caption, figure)
     if problem.data.in_memory and problem.data.cells.size <= LARGEST_RESIDUALS:
         yield _residuals(findings)

@@ -96,7 +96,7 @@ def _flows(axes: Axes, relations: Array, names: Sequence[str]) -> None:
             "capstyle": "butt",
         }
         axes.add_patch(FancyArrowPatch(ends[0], ends[1], arrowstyle="-|>", **shape, **line))
-        if len(names) <= 4:
+        if len(names) <= 3:  # more types have arrows that cross
             step = places[sink] - places[source]
             spot = places[source] + 0.42 * step + (0.08 + 0.15 / np.linalg.norm(step)) * np.array([step[1], -step[0]])
             axes.text(

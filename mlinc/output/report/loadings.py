@@ -196,6 +196,9 @@ def scatter(axes: Axes, points: Array, colour: str, marker: str, count: int) -> 
         "markeredgewidth": 0,
         "rasterized": count > MOST_VECTOR_POINTS,
     }
+    if count > MOST_VECTOR_POINTS:  # a faint dot shows only in a crowd
+        outermost = points[np.argsort(-np.abs(points).max(axis=1))[:200]]
+        axes.plot(*outermost.T, marker, color=colour, markersize=3, markeredgewidth=0)
     return axes.plot(*points.T, marker, color=colour, **style)[0]
 
 
