@@ -124,7 +124,7 @@ def run(words: Sequence[str]) -> None:
         # CP on scalar products has two stimulus matrices, so it may fit a little better than INDSCAL can.
         counts = fit >= max(fits) - SAME_FIT * (100 if race.model == "indscal" else 1)
         ratio = f"{times[peer] / seconds:.1f}×" if counts else "fit is worse"
-        memory = [f"{peak_bytes(work) / 1e6:.0f}" for work in (race.ours, partial(race.rivals[peer], 0, 12))]
+        memory = [f"{peak_bytes(work) / 1e6:.1f}" for work in (race.ours, partial(race.rivals[peer], 0, 12))]
         others = "; ".join(f"{other} {time:.3g}" for other, time in times.items() if other != peer)
         row(
             name,

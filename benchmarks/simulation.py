@@ -16,10 +16,17 @@ from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.subspaces import lengths, polar
 from mlinc.workers import open_workers, replicates
 
-LEVELS = 16  # of the mode `a`, whose loadings are judged
 SUBJECTS = 40
 NOISE = 0.2  # its norm, as a share of the signal's
-FAMILIES = ("candelinc", "lincinds", "tuckals3", "dedicom", "dedicom, one table", "dcdd")
+FAMILIES = {  # with the levels of the mode `a`, whose loadings are judged
+    "candelinc": 16,
+    "lincinds": 16,
+    "tuckals3": 16,
+    "dedicom": 16,
+    "dedicom, one table": 16,
+    "dedicom, one larger table": 40,
+    "dcdd": 16,
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class World:
     @classmethod
     def drawn(cls, family: str, rank: int, generator: np.random.Generator) -> "World":
         draw = generator.standard_normal
-        design = draw((LEVELS, 6))
+        design = draw((FAMILIES[family], 6))
         loadings = design @ draw((6, rank))
         core = draw((rank,) * 3) if family == "tuckals3" else np.eye(rank) + 0.3 * draw((rank, rank))
         return cls(family, rank, design, loadings / lengths(loadings), draw((10, rank)), core)
@@ -48,13 +55,13 @@ class World:
             "lincinds": lambda: np.einsum("sr,ar,br->sab", generator.random(scores.shape) + 0.1, a, a),
             "tuckals3": lambda: np.einsum("pqr,sp,aq,br->sab", self.core, scores, a, self.others, optimize=True),
             "dedicom": lambda: a @ (self.core + 0.5 * generator.standard_normal((subjects, *self.core.shape))) @ a.T,
-            "dedicom, one table": lambda: a @ self.core @ a.T,
             "dcdd": lambda: scores @ a.T,
         }
-        return with_noise(generator, signals[self.family](), noise, symmetric=self.family == "lincinds")
+        signal = a @ self.core @ a.T if "table" in self.family else signals[self.family]()
+        return with_noise(generator, signal, noise, symmetric=self.family == "lincinds")
 
     def fit(self, array: Array, rank: int | str, **keys: Any) -> mlinc.Result:
-        modes = {"dcdd": "sa", "dedicom, one table": "ab"}.get(self.family, "sab")
+        modes = "ab" if "table" in self.family else "sa" if self.family == "dcdd" else "sab"
         options = {"input": "scalar_products", "normalize": False} if self.family == "lincinds" else {}
         ranks = [rank] * 3 if self.family == "tuckals3" else rank
         return mlinc.fit(array, self.family.split(",")[0], ranks, modes=modes, options=options, **keys)
@@ -82,7 +89,7 @@ def covers(family: str, number: int) -> list[float]:
     """The share of the true loadings, and of the true coefficients, inside their intervals."""
     generator = np.random.default_rng([2, number])
     world = World.drawn(family, 2, generator)
-    array, bootstrap = world.sample(generator), {"mode": None if "one table" in family else "s", "samples": 100}
+    array, bootstrap = world.sample(generator), {"mode": None if "table" in family else "s", "samples": 100}
     shares = []
     for name, constraints in ("bootstrap_a", {}), ("intervals_coefficients_a", {"a": {"design": world.design}}):
         result = world.fit(array, 2, constraints=constraints, analysis={"bootstrap": bootstrap}, solver={"starts": 3})
@@ -95,7 +102,7 @@ def covers(family: str, number: int) -> list[float]:
 def rejects_null(family: str, number: int) -> list[float]:
     generator = np.random.default_rng([3, number])
     world = World.drawn(family, 2, generator)
-    unrelated = {"a": {"design": generator.standard_normal((LEVELS, 4))}}
+    unrelated = {"a": {"design": generator.standard_normal((FAMILIES[family], 4))}}
     result = world.fit(
         world.sample(generator, 8), 2, constraints=unrelated, analysis={"permutations": 19}, solver={"starts": 1}
     )
