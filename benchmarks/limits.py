@@ -15,7 +15,7 @@ import yaml
 
 import mlinc
 from benchmarks import arrays
-from benchmarks.measure import chosen, header, peak_bytes, row, timed
+from benchmarks.measure import chosen, header, in_turns, peak_bytes, row
 from mlinc.algebra.products import Array
 from mlinc.algebra.threads import steady_threads
 from mlinc.data.array import Form
@@ -34,17 +34,12 @@ def cube() -> Iterator[Ratio]:
     factors = [design @ generator.standard_normal((10, 3)) for design in designs]
     array = arrays.with_noise(generator, np.einsum("ir,jr,kr->ijk", *factors, optimize=True), 0.3)
     constraints = {f"mode{n + 1}": {"design": design} for n, design in enumerate(designs)}
-    product = min(
-        timed(work)[0]
-        for work in (lambda: array.reshape(-1, 400) @ designs[2], lambda: designs[0].T @ array.reshape(400, -1))
+    ours, *products = in_turns(
+        lambda: mlinc.fit(array, "cp", 3, constraints=constraints),
+        lambda: array.reshape(-1, 400) @ designs[2],
+        lambda: designs[0].T @ array.reshape(400, -1),
     )
-    yield (
-        "CANDELINC on 400³, to one product",
-        timed(lambda: mlinc.fit(array, "cp", 3, constraints=constraints))[0],
-        product,
-        "s",
-        3,
-    )
+    yield "CANDELINC on 400³, to one product", ours, min(products), "s", 3
     for model, rank in ("cp", 3), ("tucker", [3, 3, 3]):
         for steps, most in ([], 1.5), ([{"center": "mode1"}, {"scale": "mode2"}], 2.5):
             extra = peak_bytes(lambda: mlinc.fit(array, model, rank, preprocess=steps).tables)  # noqa: B023
@@ -59,8 +54,8 @@ def scaling() -> Iterator[Ratio]:
             partial(mlinc.fit, array, model, rank, solver={"starts": 1, "tolerance": 0, "max_iterations": n})
             for n in (20, 40)
         ]
-        (few, first), (many, second) = (timed(fit, most=3) for fit in fits)
-        steps = second.tables["fit"]["iterations"][0] - first.tables["fit"]["iterations"][0]
+        few, many = in_turns(*fits, rounds=3)
+        steps = fits[1]().tables["fit"]["iterations"][0] - fits[0]().tables["fit"]["iterations"][0]
         return 1e3 * (many - few) / steps, (array.nbytes + peak_bytes(fits[0])) / 1e6
 
     small, large = (arrays.cp([size] * 3, 3, 0.3, 0.3) for size in (186, 400))
@@ -71,11 +66,10 @@ def scaling() -> Iterator[Ratio]:
 
 
 def processes() -> Iterator[Ratio]:
-    def seconds(*command: object) -> float:
-        return timed(lambda: subprocess.run([sys.executable, *map(str, command)], check=True, capture_output=True))[0]
+    def process(*command: object) -> Callable[[], object]:
+        return partial(subprocess.run, [sys.executable, *map(str, command)], check=True, capture_output=True)
 
     compileall.compile_dir(Path(mlinc.__file__).parent, quiet=2)  # as pip does when it installs
-    imports = seconds("-c", "import numpy, scipy.linalg, pandas")
     jobs = {
         "two-way CANDELINC": "model: cp\ndata: dune.csv\nrank: 2",
         "TUCKALS3": (
@@ -88,9 +82,13 @@ def processes() -> Iterator[Ratio]:
             folder = Path(shutil.copytree(SAMPLES, Path(scratch) / "jobs"))
             for number in range(100):
                 (folder / f"{number}.yaml").write_text(f"{job}\noutput: {{report: false}}")
-            one = seconds("-m", "mlinc", "run", folder / "0.yaml")
+            imports, one, all_jobs = in_turns(
+                process("-c", "import numpy, scipy.linalg, pandas"),
+                process("-m", "mlinc", "run", folder / "0.yaml"),
+                process("-m", "mlinc", "run", folder),
+            )
             yield f"A small {name} job as a process, to the imports", one, imports, "s", 1.5
-            yield "100 such jobs in one call, to one", seconds("-m", "mlinc", "run", folder), one, "s", 10
+            yield "100 such jobs in one call, to one", all_jobs, one, "s", 10
 
 
 def reading() -> Iterator[Ratio]:
@@ -104,14 +102,10 @@ def reading() -> Iterator[Ratio]:
             table.to_csv(path := Path(scratch) / "data.csv")
             data = Data.read({"path": path, "modes": ["a", "b", "c"], **keys})
             with steady_threads():
-                ours = timed(partial(read_data, data, Folder(Path()), Form(), 10**10), most=5)[0]
-            yield (
-                f"Loading a {name} CSV of 10 million cells, to pandas.read_csv",
-                ours,
-                timed(partial(pd.read_csv, path), most=5)[0],
-                "s",
-                2,
-            )
+                ours, base = in_turns(
+                    partial(read_data, data, Folder(Path()), Form(), 10**10), partial(pd.read_csv, path)
+                )
+            yield f"Loading a {name} CSV of 10 million cells, to pandas.read_csv", ours, base, "s", 2
 
 
 def resampling() -> Iterator[Ratio]:
@@ -119,13 +113,8 @@ def resampling() -> Iterator[Ratio]:
     job["data"]["path"] = arrays.SHARED / "data/tv.csv"
     fit = partial(mlinc.run, job, write=False)
     bootstrap = partial(mlinc.run, job | {"analysis": {"bootstrap": {"mode": "student", "samples": 1000}}}, write=False)
-    yield (
-        "1,000 bootstrap samples of `tuckals3_tv`, to one fit",
-        timed(bootstrap, 3, 20)[0],
-        timed(fit, 41)[0],
-        "s",
-        200,
-    )
+    ours, base = in_turns(bootstrap, fit)
+    yield "1,000 bootstrap samples of `tuckals3_tv`, to one fit", ours, base, "s", 200
 
 
 def run(words: Sequence[str]) -> None:

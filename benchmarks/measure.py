@@ -23,6 +23,18 @@ def timed(work: Callable[[], T], most: int = 7, seconds: float = 10) -> tuple[fl
     return statistics.median(times), result
 
 
+def in_turns(*works: Callable[[], object], rounds: int = 9, seconds: float = 20) -> list[float]:
+    """Median times. The works take turns, so that a machine whose speed drifts treats them alike.
+
+    After three rounds, no further one starts past `seconds`. A quick work is repeated within its turn.
+    """
+    turns: list[list[float]] = []
+    end = time.perf_counter() + seconds
+    while len(turns) < 3 or (len(turns) < rounds and time.perf_counter() < end):
+        turns.append([timed(work, 25, 0.5)[0] for work in works])
+    return [statistics.median(times) for times in zip(*turns)]
+
+
 def peak_bytes(work: Callable[[], object]) -> int:
     """The most that `work` had allocated at once, through Python and NumPy."""
     tracemalloc.start()

@@ -9,7 +9,7 @@ import numpy as np
 
 import mlinc
 from benchmarks import arrays, peers
-from benchmarks.measure import chosen, header, peak_bytes, row, timed
+from benchmarks.measure import chosen, header, in_turns, peak_bytes, row, timed
 from mlinc.algebra.products import Array
 
 ITERATIONS = 5000
@@ -115,12 +115,12 @@ def run(words: Sequence[str]) -> None:
         except FileNotFoundError:
             row(name, "skipped: the shared data are absent")
             continue
-        seconds, result = timed(race.ours, most=101, seconds=5)
         times, fits = {}, []
         for peer, start in race.rivals.items():
-            times[peer], models = timed(partial(race.theirs, start), most=5)
+            times[peer], models = timed(partial(race.theirs, start), most=3, seconds=5)
             fits += [race.percent(model()) for model in models]
-        peer, fit = min(times, key=times.__getitem__), race.percent(result.fitted())
+        peer, fit = min(times, key=times.__getitem__), race.percent(race.ours().fitted())
+        seconds, times[peer] = in_turns(race.ours, partial(race.theirs, race.rivals[peer]))
         # CP on scalar products has two stimulus matrices, so it may fit a little better than INDSCAL can.
         counts = fit >= max(fits) - SAME_FIT * (100 if race.model == "indscal" else 1)
         ratio = f"{times[peer] / seconds:.1f}×" if counts else "fit is worse"
