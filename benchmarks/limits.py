@@ -16,7 +16,6 @@ import yaml
 import mlinc
 from benchmarks import arrays
 from benchmarks.measure import chosen, header, in_turns, peak_bytes, row
-from mlinc.algebra.products import Array
 from mlinc.algebra.threads import steady_threads
 from mlinc.data.array import Form
 from mlinc.data.read import read_data
@@ -48,19 +47,17 @@ def cube() -> Iterator[Ratio]:
 
 
 def scaling() -> Iterator[Ratio]:
-    def per_iteration(array: Array, model: str, rank: object) -> tuple[float, float]:
-        """With a tolerance of 0 and a rank above the planted one, every iteration is spent."""
+    """A run of 40 iterations less one of 20. With a tolerance of 0 and too high a rank, every one is spent."""
+    cubes = [arrays.cp([size] * 3, 3, 0.3, 0.3) for size in (400, 186)]
+    for model, rank in ("cp", 5), ("tucker", [5, 5, 5]):
         fits = [
             partial(mlinc.fit, array, model, rank, solver={"starts": 1, "tolerance": 0, "max_iterations": n})
+            for array in cubes
             for n in (20, 40)
         ]
-        few, many = in_turns(*fits, rounds=3)
-        steps = fits[1]().tables["fit"]["iterations"][0] - fits[0]().tables["fit"]["iterations"][0]
-        return 1e3 * (many - few) / steps, (array.nbytes + peak_bytes(fits[0])) / 1e6
-
-    small, large = (arrays.cp([size] * 3, 3, 0.3, 0.3) for size in (186, 400))
-    for model, rank in ("cp", 5), ("tucker", [5, 5, 5]):
-        (time, memory), (base_time, base_memory) = (per_iteration(array, model, rank) for array in (large, small))
+        times, steps = np.array(in_turns(*fits)), np.array([fit().tables["fit"]["iterations"][0] for fit in fits])
+        time, base_time = 1e3 * (times[1::2] - times[::2]) / (steps[1::2] - steps[::2])
+        memory, base_memory = ((array.nbytes + peak_bytes(fit)) / 1e6 for array, fit in zip(cubes, fits[::2]))
         yield f"Time per iteration of {model}, 400³ to 186³", time, base_time, "ms", 12
         yield f"Memory of {model}, 400³ to 186³", memory, base_memory, "MB", 12
 

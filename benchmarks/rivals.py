@@ -119,8 +119,10 @@ def run(words: Sequence[str]) -> None:
         for peer, start in race.rivals.items():
             times[peer], models = timed(partial(race.theirs, start), most=3, seconds=5)
             fits += [race.percent(model()) for model in models]
+        close = [peer for peer, time in times.items() if time < 1.6 * min(times.values())]
+        seconds, *theirs = in_turns(race.ours, *(partial(race.theirs, race.rivals[peer]) for peer in close))
+        times |= zip(close, theirs)
         peer, fit = min(times, key=times.__getitem__), race.percent(race.ours().fitted())
-        seconds, times[peer] = in_turns(race.ours, partial(race.theirs, race.rivals[peer]))
         # CP on scalar products has two stimulus matrices, so it may fit a little better than INDSCAL can.
         counts = fit >= max(fits) - SAME_FIT * (100 if race.model == "indscal" else 1)
         ratio = f"{times[peer] / seconds:.1f}×" if counts else "fit is worse"
