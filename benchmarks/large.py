@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import pandas as pd
 import yaml
 
 from benchmarks.arrays import with_noise
-from benchmarks.measure import chosen, header, machine, row
+from benchmarks.measure import chosen, header, in_turns, machine, row
 from mlinc.algebra.threads import steady_threads
 from mlinc.inputs import read_inputs
 from mlinc.job.source import load
@@ -128,17 +129,16 @@ def sparse(folder: Path) -> None:
     data = {"path": "edges.csv", "modes": ["source", "target"], "value": "weight", "absent": "zero"}
     job = {"model": "dedicom", "data": data, "rank": 10, "options": {"diagonal": "ignore"}}
     header("Edges on 100,000 nodes", "Per iteration, ms")
-    for count in 1, 4, 8, 2:
+    for count in 1, 2, 4, 8:
         write_edges(folder, count * 1_100_000)
         (folder / "job.yaml").write_text(yaml.safe_dump(job))
         with steady_threads():
-            problem, figures = read_inputs(load(folder / "job.yaml")).study.problem, []
-            for iterations in 1, 1, 6:
-                start = time.perf_counter()
-                found = fit(problem.with_settings(starts=1, tolerance=0, max_iterations=2 * iterations))
-                figures.append((time.perf_counter() - start, found.search.best.iterations))
-        elapsed, steps = np.subtract(figures[2], figures[1])
-        row(f"{count * 10**6:,}", f"{1e3 * elapsed / steps:.0f}")
+            problem = read_inputs(load(folder / "job.yaml")).study.problem
+            fits = [partial(fit, problem.with_settings(starts=1, tolerance=0, max_iterations=n)) for n in (10, 50)]
+            steps = np.diff([work().search.best.iterations for work in fits])
+            (each,) = np.diff(in_turns(*fits, rounds=3)) / steps
+        row(f"{count * 10**6:,}", f"{1e3 * each:.0f}")
+    write_edges(folder, 2_200_000)
     seconds, memory, result = run_job(folder, **job)
     print(
         f"\nThe whole job on 2,000,000 edges: {seconds:.0f} s, {result.iterations} iterations, {memory:.0f} MB at peak"
