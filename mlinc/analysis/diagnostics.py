@@ -57,7 +57,8 @@ def _surplus(problem: Problem, solution: Solution) -> str:
 
 def degeneracy(problem: Problem, solution: Solution) -> str | None:
     """In words, how the solution diverges, if it does."""
-    grams, bias, whole = solution.grams(problem.metrics), solution.bias, _model_squares(problem, solution)
+    grams, bias = solution.grams(problem.metrics), solution.bias
+    whole = _model_squares(solution.core, grams)
     if solution.diagonal:
         inner = np.outer(solution.core, solution.core) * np.prod(list(grams.values()), axis=0)
         sizes = np.sqrt(np.diag(inner)).clip(1e-150)
@@ -136,10 +137,9 @@ def level_tables(problem: Problem, solution: Solution) -> dict[int, Table]:
     return tables
 
 
-def _model_squares(problem: Problem, solution: Solution) -> float:
+def _model_squares(core: Array, grams: dict[int, Array]) -> float:
     """The model's sum of squares over all cells, whether they count or not."""
-    grams, core = solution.grams(problem.metrics), solution.core
-    if solution.diagonal:
+    if core.ndim == 1:
         return float(core @ np.prod(list(grams.values()), axis=0) @ core)
     return float((project(core, grams) * core).sum())
 
@@ -147,7 +147,7 @@ def _model_squares(problem: Problem, solution: Solution) -> float:
 def completed_total(problem: Problem, solution: Solution) -> float:
     """The base of shares. Components extend over the cells that do not count, so the total must do so too."""
     if (problem.data.incomplete or problem.target.ignore_diagonal) and not solution.bias:
-        return solution.ss_residual + _model_squares(problem, solution)
+        return solution.ss_residual + _model_squares(solution.core, solution.grams(problem.metrics))
     return solution.ss_total
 
 
