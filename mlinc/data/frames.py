@@ -143,7 +143,8 @@ def _coded(column: Any) -> tuple[Array, list[str]]:
 
 def _factorized(cells: Any) -> tuple[Array, Any]:
     """A sorted table repeats each label many times running, and comparing neighbours is quicker than hashing."""
-    if str(cells.dtype) != "str" or len(cells[:HEAD].unique()) > HEAD // 8:
+    head = cells[:HEAD]
+    if str(cells.dtype) != "str" or (head[1:] != head[:-1]).sum() >= HEAD // 8:
         return tuple(cells.factorize())
     firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
     codes, levels = cells.take(firsts).factorize()
