@@ -48,6 +48,12 @@ class World:
         core = draw((rank,) * 3) if family == "tuckals3" else np.eye(rank) + 0.3 * draw((rank, rank))
         return cls(family, rank, design, loadings / lengths(loadings), draw((10, rank)), core)
 
+    @property
+    def modes(self) -> str:
+        if "table" in self.family:
+            return "ab"
+        return "sa" if self.family == "dcdd" else "sab"
+
     def sample(self, generator: np.random.Generator, subjects: int = SUBJECTS, noise: float = NOISE) -> Array:
         scores, a = generator.standard_normal((subjects, self.rank)), self.loadings
         signals: dict[str, Callable[[], Array]] = {
@@ -57,14 +63,13 @@ class World:
             "dedicom": lambda: a @ (self.core + 0.5 * generator.standard_normal((subjects, *self.core.shape))) @ a.T,
             "dcdd": lambda: scores @ a.T,
         }
-        signal = a @ self.core @ a.T if "table" in self.family else signals[self.family]()
+        signal = signals[self.family]() if "s" in self.modes else a @ self.core @ a.T
         return with_noise(generator, signal, noise, symmetric=self.family == "lincinds")
 
     def fit(self, array: Array, rank: int | str, **keys: Any) -> mlinc.Result:
-        modes = "ab" if "table" in self.family else "sa" if self.family == "dcdd" else "sab"
         options = {"input": "scalar_products", "normalize": False} if self.family == "lincinds" else {}
         ranks = [rank] * 3 if self.family == "tuckals3" else rank
-        return mlinc.fit(array, self.family.split(",")[0], ranks, modes=modes, options=options, **keys)
+        return mlinc.fit(array, self.family.split(",")[0], ranks, modes=self.modes, options=options, **keys)
 
     def matched(self, estimate: Array) -> Array:
         """The true loadings, in the freedom that the model leaves turned toward the estimate."""
@@ -89,7 +94,7 @@ def covers(family: str, number: int) -> list[float]:
     """The share of the true loadings, and of the true coefficients, inside their intervals."""
     generator = np.random.default_rng([2, number])
     world = World.drawn(family, 2, generator)
-    array, bootstrap = world.sample(generator), {"mode": None if "table" in family else "s", "samples": 100}
+    array, bootstrap = world.sample(generator), {"mode": "s" if "s" in world.modes else None, "samples": 100}
     shares = []
     for name, constraints in ("bootstrap_a", {}), ("intervals_coefficients_a", {"a": {"design": world.design}}):
         result = world.fit(array, 2, constraints=constraints, analysis={"bootstrap": bootstrap}, solver={"starts": 3})
