@@ -19,7 +19,7 @@ from benchmarks.measure import chosen, header, in_turns, peak_bytes, row
 from mlinc.algebra.threads import steady_threads
 from mlinc.data.array import Form
 from mlinc.data.read import read_data
-from mlinc.job.schema import Data
+from mlinc.job.reading import Data
 from mlinc.job.source import Folder
 
 Ratio = tuple[str, float, float, str, float]  # what, mlinc's figure, the base, their unit, the most allowed

@@ -12,10 +12,10 @@ from mlinc.algebra.threads import steady_threads
 from mlinc.data.containers import Contents
 from mlinc.data.read import finished, from_contents
 from mlinc.errors import InputError
+from mlinc.fitting.study import raw_form
 from mlinc.inputs import assemble, memory_of, model_of
 from mlinc.job.schema import Recipe
 from mlinc.job.source import Folder, load
-from mlinc.models.fitting import raw_form
 from mlinc.pipeline import Result, fit_job, run_job, solve
 from mlinc.table import Table
 from mlinc.workers import open_workers

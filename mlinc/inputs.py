@@ -18,11 +18,12 @@ from mlinc.design import across as ties
 from mlinc.design.constraint import Constraint, Design
 from mlinc.design.read import Tables, read_constraint, read_metric
 from mlinc.errors import InputError, Key, Notice, dotted, quoted
+from mlinc.fitting.model import Model
+from mlinc.fitting.problem import Across, Dimension, Problem
+from mlinc.fitting.study import Study, check, prepare, raw_form
 from mlinc.job import schema
+from mlinc.job.constraints import Constraint as ConstraintSpec
 from mlinc.job.source import Folder, Source
-from mlinc.models.base import Model
-from mlinc.models.fitting import Study, check, prepare, raw_form
-from mlinc.models.problem import Across, Dimension, Problem
 from mlinc.models.registry import MODELS, model_named
 from mlinc.output.stored import read_reference
 from mlinc.solvers.driver import Settings
@@ -53,7 +54,7 @@ def model_of(recipe: schema.Recipe) -> Model:
         ("dimensions",): (recipe.dimensions, "takes_dimensions"),
         ("across",): (recipe.across, "takes_across"),
     }
-    scopes: dict[Key, Mapping[str, schema.Constraint]] = {("constraints",): recipe.constraints}
+    scopes: dict[Key, Mapping[str, ConstraintSpec]] = {("constraints",): recipe.constraints}
     scopes |= {
         ("dimensions", name, "constraints"): spec.constraints for name, spec in (recipe.dimensions or {}).items()
     }
@@ -123,11 +124,11 @@ def _by_axis(problem: Problem, items: Mapping[str, Any], key: Key) -> dict[int, 
 
 
 def _constraints(
-    specs: Mapping[str, schema.Constraint], key: Key, problem: Problem, tables: Tables
+    specs: Mapping[str, ConstraintSpec], key: Key, problem: Problem, tables: Tables
 ) -> dict[int, Constraint | None]:
     """None stands for a mode that is named and left free."""
     return {
-        axis: None if spec == schema.Constraint() else read_constraint(spec, place, problem.data, axis, tables)
+        axis: None if spec == ConstraintSpec() else read_constraint(spec, place, problem.data, axis, tables)
         for axis, (place, spec) in _by_axis(problem, specs, key).items()
     }
 

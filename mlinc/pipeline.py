@@ -17,10 +17,10 @@ from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.threads import steady_threads
 from mlinc.analysis.findings import Findings, investigate
 from mlinc.errors import Key, Notice, dotted
+from mlinc.fitting.misfit import fitted
 from mlinc.inputs import Inputs, model_of, read_inputs
 from mlinc.job.schema import table_files
 from mlinc.job.source import Source, located
-from mlinc.models.misfit import fitted
 from mlinc.output import manifest, stored, wording
 from mlinc.output.csv_files import csv_bytes
 from mlinc.output.folder import ResultFolder
@@ -197,7 +197,7 @@ def _contents(result: Result, source: Source) -> Iterator[tuple[str, bytes]]:
     if wanted.report or wanted.figures:
         progress.report("Drawing")
         try:
-            from mlinc.output.report.page import report_files
+            from mlinc.report.page import report_files
 
             with steady_threads(), np.errstate(all="ignore"):
                 pictures = report_files(result._findings, result.tables, result.summary(), source)

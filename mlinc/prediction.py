@@ -19,9 +19,10 @@ from mlinc.design.formula import Formula
 from mlinc.design.levels import LevelTable
 from mlinc.design.read import read_attributes
 from mlinc.errors import InputError, quoted, suggestion
-from mlinc.job.schema import Data, Job, Reading
+from mlinc.fitting.study import prepare, raw_form
+from mlinc.job.reading import Data, Reading
+from mlinc.job.schema import Job
 from mlinc.job.source import Folder, shown
-from mlinc.models.fitting import prepare, raw_form
 from mlinc.models.registry import model_named
 from mlinc.output.stored import Stored, read_stored
 from mlinc.table import Table

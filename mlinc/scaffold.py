@@ -22,7 +22,8 @@ from mlinc.data.read import read_data
 from mlinc.data.sheet import Sheet
 from mlinc.errors import InputError
 from mlinc.job.document import parse
-from mlinc.job.schema import Data, Job, Reading
+from mlinc.job.reading import Data, Reading
+from mlinc.job.schema import Job
 from mlinc.job.source import Folder, Source
 from mlinc.models.registry import BY_NAME, MODELS, model_named
 from mlinc.pipeline import check_job

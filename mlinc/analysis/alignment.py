@@ -9,9 +9,9 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
 from mlinc.analysis.rotation import configuration, turned, well_conditioned
 from mlinc.analysis.simplicity import toward
-from mlinc.models.canonical import normalised, signed
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Block, Solution
+from mlinc.fitting.canonical import normalised, signed
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Block, Solution
 from mlinc.table import Table
 
 

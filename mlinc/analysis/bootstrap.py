@@ -15,10 +15,10 @@ from mlinc.analysis.alignment import Reference, align
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.errors import InputError, Notice
-from mlinc.models.fitting import Study, counted_cells, fit
-from mlinc.models.misfit import fitted, residuals
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.misfit import fitted, residuals
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import Study, counted_cells, fit
 from mlinc.workers import replicates
 
 STREAM = 12

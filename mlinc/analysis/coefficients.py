@@ -7,8 +7,8 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.design.constraint import Design
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
 from mlinc.table import Table
 
 

@@ -11,9 +11,9 @@ from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.alignment import Reference, agreement, align
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.design.constraint import Constraint, Design
-from mlinc.models.fitting import fit
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import fit
 from mlinc.table import Table
 from mlinc.workers import replicates
 

@@ -6,9 +6,9 @@ from mlinc.algebra.products import Array, project, superdiagonal, unfold
 from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Dense
 from mlinc.errors import Notice, quoted
-from mlinc.models.misfit import fitted, level_sums
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.misfit import fitted, level_sums
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
 from mlinc.solvers.dedicom import RUNAWAY
 from mlinc.table import Table
 

@@ -14,9 +14,9 @@ from mlinc.analysis.rotation import rotate
 from mlinc.analysis.selection import Selection, select
 from mlinc.analysis.split_half import split_half
 from mlinc.errors import Notice
-from mlinc.models.fitting import Study, fit
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import Study, fit
 from mlinc.table import Table
 
 

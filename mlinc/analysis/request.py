@@ -9,13 +9,15 @@ from mlinc.analysis.alignment import Reference
 from mlinc.analysis.rotation import Rotation, turning_blocks
 from mlinc.data.array import LabelledArray
 from mlinc.data.labels import match
-from mlinc.data.preprocess import unstreamable
 from mlinc.design.read import Tables
 from mlinc.errors import InputError, Key, dotted
-from mlinc.job.schema import Analysis, Recipe, Rotate
-from mlinc.models.base import Model
-from mlinc.models.fitting import Study
-from mlinc.models.problem import Problem
+from mlinc.fitting.model import Model
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.study import Study
+from mlinc.job.analyses import Analysis
+from mlinc.job.rotation import Rotate
+from mlinc.job.schema import Recipe
+from mlinc.prepare.workbench import unstreamable
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ import numpy as np
 from mlinc.algebra.products import Array, sum_of_squares
 from mlinc.algebra.subspaces import leading
 from mlinc.algebra.tensor import Dense
-from mlinc.models.canonical import leaning
-from mlinc.models.metrics import Whitening, square_root, whitened
-from mlinc.models.misfit import residuals
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.canonical import leaning
+from mlinc.fitting.metrics import Whitening, square_root, whitened
+from mlinc.fitting.misfit import residuals
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
 from mlinc.solvers.spaces import Space
 from mlinc.table import Table, file_safe
 

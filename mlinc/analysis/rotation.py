@@ -8,10 +8,10 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
 from mlinc.analysis import simplicity
 from mlinc.errors import InputError
-from mlinc.job.schema import Rotate
-from mlinc.models.canonical import canonical, normalised, signed
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Block, Solution
+from mlinc.fitting.canonical import canonical, normalised, signed
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Block, Solution
+from mlinc.job.rotation import Rotate
 from mlinc.models.tuckals import frontal_planes
 
 WORST_CONDITION = 1e6

@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 
 from mlinc.algebra.products import Array, unfold
-from mlinc.models.misfit import Loss, counted, everything, fitted
-from mlinc.models.problem import Target
-from mlinc.models.solution import Solution
+from mlinc.fitting.misfit import Loss, counted, everything, fitted
+from mlinc.fitting.problem import Target
+from mlinc.fitting.solution import Solution
 from mlinc.solvers.gaps import Gaps
 from mlinc.solvers.updates import in_cone
 

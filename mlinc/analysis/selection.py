@@ -12,10 +12,10 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.diagnostics import core_consistency, degeneracy
 from mlinc.errors import Notice
-from mlinc.models.fitting import counted_cells, fit
-from mlinc.models.misfit import Loss, compared, residuals
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.misfit import Loss, compared, residuals
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import counted_cells, fit
 from mlinc.table import Table
 from mlinc.workers import replicates
 

@@ -7,8 +7,8 @@ import numpy as np
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.alignment import Reference, agreement, align
 from mlinc.errors import InputError, Notice
-from mlinc.models.fitting import Study, fit
-from mlinc.models.solution import Solution
+from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import Study, fit
 from mlinc.table import Table
 from mlinc.workers import replicates
 

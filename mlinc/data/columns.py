@@ -9,7 +9,7 @@ from mlinc.data.labels import folded, lookalikes, match
 from mlinc.data.numbers import Numerals, is_number
 from mlinc.data.sheet import Columns, Sheet
 from mlinc.errors import Notice, counted
-from mlinc.job.schema import Data
+from mlinc.job.reading import Data
 
 
 def wide_columns(sheet: Sheet, modes: Sequence[str]) -> tuple[list[int], list[int]]:

@@ -13,7 +13,7 @@ from mlinc.data.labels import match
 from mlinc.data.limits import readable_size, require_room
 from mlinc.data.sheet import HEAD, Sheet
 from mlinc.errors import InputError, Key, dotted, missing_extra, quoted, suggestion
-from mlinc.job.schema import Reading
+from mlinc.job.reading import Reading
 from mlinc.job.source import shown
 
 LARGE = 1_500_000  # bytes from which pandas repays its import

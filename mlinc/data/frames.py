@@ -16,7 +16,7 @@ from mlinc.data.labels import encode
 from mlinc.data.numbers import MISSING, Native, Numerals, is_number
 from mlinc.data.sheet import HEAD, Columns, Sheet
 from mlinc.errors import InputError, Key
-from mlinc.job.schema import Reading
+from mlinc.job.reading import Reading
 
 CHUNK_BYTES = 1 << 24
 

@@ -16,7 +16,7 @@ from mlinc.data.limits import MORE_ROOM, fits, require_room
 from mlinc.data.numbers import is_number
 from mlinc.data.sheet import Sheet
 from mlinc.errors import InputError, Notice, quoted
-from mlinc.job.schema import Data
+from mlinc.job.reading import Data
 
 SMALL_WHEN_DENSE = 1 << 20  # cells up to which an edge list is simply filled in
 

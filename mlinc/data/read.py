@@ -21,7 +21,7 @@ from mlinc.data.numbers import Numerals
 from mlinc.data.sheet import Sheet
 from mlinc.data.stores import FileStore, open_npy, open_zarr
 from mlinc.errors import InputError, Notice
-from mlinc.job.schema import MOST_MODES, Data
+from mlinc.job.reading import MOST_MODES, Data
 from mlinc.job.source import Folder, shown
 
 KEY = ("data",)

@@ -13,7 +13,7 @@ from mlinc.data.labels import clean, encode, match
 from mlinc.data.numbers import Numerals, detect_decimal, is_number
 from mlinc.data.text import Row
 from mlinc.errors import InputError, Key, Notice, dotted, suggestion
-from mlinc.job.schema import Reading
+from mlinc.job.reading import Reading
 
 HEAD = 200  # rows that are looked at to find the header
 

@@ -16,7 +16,8 @@ from mlinc.design.constraint import Constraint, Design
 from mlinc.design.formula import Formula
 from mlinc.design.levels import LevelTable
 from mlinc.errors import InputError, Key, dotted
-from mlinc.job import schema
+from mlinc.job.constraints import Constraint as ConstraintSpec
+from mlinc.job.reading import TableFile
 from mlinc.job.source import Folder
 
 MOST_LEVELS_EXCLUDED = 10_000  # `orthogonal_to` alone needs a basis of nearly levels × levels
@@ -34,7 +35,7 @@ class Tables:
     given: Mapping[str, object] = field(default_factory=dict)
     opened: list[Sheet] = field(default_factory=list)
 
-    def sheet(self, file: schema.TableFile, key: Key, levels: Sequence[str] = ()) -> Sheet:
+    def sheet(self, file: TableFile, key: Key, levels: Sequence[str] = ()) -> Sheet:
         if file.path in self.given:
             import pandas as pd
 
@@ -53,10 +54,10 @@ class Tables:
         self.opened.append(sheet)
         return sheet
 
-    def levels(self, file: schema.TableFile, key: Key, array: LabelledArray, axis: int) -> LevelTable:
+    def levels(self, file: TableFile, key: Key, array: LabelledArray, axis: int) -> LevelTable:
         return LevelTable.of(self.sheet(file, key, array.labels[axis]), array.modes[axis], array.labels[axis])
 
-    def matrix(self, file: schema.TableFile, key: Key, array: LabelledArray, axis: int) -> tuple[Array, list[str]]:
+    def matrix(self, file: TableFile, key: Key, array: LabelledArray, axis: int) -> tuple[Array, list[str]]:
         given = self.given.get(file.path)
         plain = isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "biuf"
         if plain and len(matrix := np.asarray(given, float)) == array.shape[axis] and np.isfinite(matrix).all():
@@ -64,7 +65,7 @@ class Tables:
         return self.levels(file, key, array, axis).matrix()  # which also names what is wrong with a given array
 
 
-def read_constraint(spec: schema.Constraint, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Constraint:
+def read_constraint(spec: ConstraintSpec, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Constraint:
     design, excluded = None, None
     if spec.design:
         matrix, names = tables.matrix(spec.design, (*key, "design"), array, axis)
@@ -82,7 +83,7 @@ def read_constraint(spec: schema.Constraint, key: Key, array: LabelledArray, axi
     return constraint
 
 
-def _from_formula(spec: schema.Constraint, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Design:
+def _from_formula(spec: ConstraintSpec, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Design:
     assert spec.formula is not None
     formula, mode, labels = Formula(spec.formula, (*key, "formula")), array.modes[axis], array.labels[axis]
     if spec.attributes and formula.variables:
@@ -130,7 +131,7 @@ def _own_labels(formula: Formula, labels: Sequence[str], categorical: bool) -> A
     return np.array(labels, dtype=object) if numbers is None else numbers
 
 
-def read_metric(file: schema.TableFile, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Array:
+def read_metric(file: TableFile, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Array:
     """One weight per level, or a matrix whose columns are matched to the levels by label."""
     values, names = tables.matrix(file, key, array, axis)
     labels = array.labels[axis]

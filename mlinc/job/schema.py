@@ -1,140 +1,22 @@
-"""Every key of a job. Checks that need the model or the data come later."""
+"""The top level of a job. Checks that need the model or the data come later."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_serializer, model_validator
+from pydantic import Field, model_validator
 
 from mlinc.errors import Key
-from mlinc.job.section import Caseless, Count, Markers, Name, Names, Number, Section, refuse, shorthand
+from mlinc.job.analyses import Analysis
+from mlinc.job.constraints import Constraint
+from mlinc.job.reading import Data, TableFile
+from mlinc.job.rotation import Rotate
+from mlinc.job.section import Caseless, Count, Name, Number, Section, refuse, shorthand
+from mlinc.job.steps import Steps
 
-MOST_MODES = 16
 MOST_RANK = 1000
 
-_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-
-
-class Reading(Section):
-    """How a table is written. Whatever is left out is detected."""
-
-    short: ClassVar[str | None] = "path"
-
-    sheet: Name | None = Field(default=None, description="The sheet of a workbook; `all` stacks every sheet.")
-    encoding: Name | None = Field(default=None, description="Such as utf-8, cp1252 or shift_jis.")
-    separator: Name | None = Field(default=None, description="One character, `tab` or `whitespace`.")
-    decimal: Literal[".", ","] | None = None
-    missing: Markers = Field(default=[], description="More markers of a missing cell, such as -999.")
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str) -> str:
-        try:
-            b"".decode(name), b"0000".decode(name, "ignore")
-        except (LookupError, ValueError):
-            raise refuse(f"is {name!r}, which is not an encoding. Try utf-8, utf-16 or cp1252.") from None
-        return codecs.lookup(name).name
-
-    @field_validator("separator")
-    @classmethod
-    def _one_character(cls, name: str) -> str:
-        separator = _SEPARATORS.get(name.lower(), name)
-        if len(separator) != 1 or separator in '"\r\n\0':
-            raise refuse(f"is {name!r}, but must be one character, 'tab' or 'whitespace'.")
-        return separator
-
-
-class TableFile(Reading):
-    path: Name
-
-
-class Data(Reading):
-    path: Names = Field(description="A file, or a list or glob of files with one slice each.")
-    modes: Annotated[Names, Field(min_length=2, max_length=MOST_MODES)] | None = None
-    value: Name | None = Field(default=None, description="The column that holds the numbers of a long table.")
-    shape: Annotated[list[Count], Field(min_length=2, max_length=MOST_MODES)] | None = None
-    variable: Name | None = Field(default=None, description="Picks one of the arrays in a file.")
-    duplicates: Annotated[Literal["error", "mean", "sum"], Caseless] = "error"
-    absent: Annotated[Literal["missing", "zero"], Caseless] = "missing"
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for index, mode in enumerate(self.modes or []):
-            if mode.casefold() in [other.casefold() for other in (self.modes or [])[:index]]:
-                raise refuse(f"names {mode!r} twice (case aside). Give each mode its own name.", "modes")
-        if self.value and not self.modes:
-            raise refuse("needs data.modes to name the columns that hold the labels. Add it.", "value")
-        if self.value and self.shape:
-            raise refuse("is for bare numbers, and data.value is for a long table. Keep one.", "shape")
-        if self.shape and self.modes and len(self.shape) != len(self.modes):
-            raise refuse(f"has {len(self.shape)} sizes for {len(self.modes)} modes. Give one for each.", "shape")
-        return self
-
-
-class Profiles(Section):
-    between: Name
-    over: Name
-
-
-class Step(Section):
-    """One step of preprocessing."""
-
-    center: Names | None = Field(default=None, description="Subtract the mean across the levels of these modes.")
-    scale: Names | None = Field(default=None, description="Give each level of these modes a root mean square of 1.")
-    proportions: Names | None = Field(default=None, description="Divide by the sum across the levels of these modes.")
-    sqrt: bool | None = None
-    log1p: bool | None = None
-    add: Number | None = None
-    symmetrize: bool | None = None
-    profile_distances: Profiles | None = None
-
-    synonyms: ClassVar[dict[str, str]] = {"centre": "center", "symmetrise": "symmetrize"}
-
-    @model_validator(mode="after")
-    def _one_step(self) -> Self:
-        if len(self.model_dump()) != 1:
-            raise refuse("must hold exactly one step, such as '- center: MODE'. Put each on its own line.")
-        return self
-
-    @model_serializer(mode="wrap")
-    def _only_the_step(self, dump: Any) -> dict[str, Any]:
-        return {name: value for name, value in dump(self).items() if value is not None}
-
-    @property
-    def name(self) -> str:
-        return next(iter(self.model_dump()))
-
-
-def _step(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    if Step.synonyms.get(value, value) in ("center", "scale", "proportions", "add", "profile_distances"):
-        raise refuse(f"is {value!r} alone. Say what it applies to, as in 'center: MODE' or 'add: 1'.")
-    return {value: True}
-
-
-Steps = list[Annotated[Step, shorthand(_step, Step | Literal["sqrt", "log1p", "symmetrize"])]]
-
-
-class Constraint(Section):
-    design: TableFile | None = Field(
-        default=None, description="The loadings are X T, with X this file's numeric columns."
-    )
-    attributes: TableFile | None = Field(default=None, description="The variables of the formula, one row per level.")
-    formula: Annotated[Name, Field(max_length=2000)] | None = None
-    orthogonal_to: TableFile | None = None
-    nonnegative: bool = False
-    orthogonal: bool = False
-
-    @model_validator(mode="after")
-    def _one_design(self) -> Self:
-        if self.design and (self.formula or self.attributes):
-            raise refuse("cannot stand beside attributes or a formula. Keep one way to give the design.", "design")
-        if self.attributes and not self.formula:
-            raise refuse("needs a formula that says which columns to use. Add one, or use design.", "attributes")
-        return self
 
 
 def _whole(value: Any, *key: str | int) -> int:
@@ -192,75 +74,6 @@ class Across(Section):
         if (self.equations is None) == (self.matrix is None):
             raise refuse("needs either equations or a matrix. Give exactly one.")
         return self
-
-
-class Rotate(Section):
-    short: ClassVar[str | None] = "method"
-    synonyms: ClassVar[dict[str, str]] = {"mode": "modes"}
-
-    method: Annotated[Literal["varimax", "oblimin", "promax", "target", "simplicity", "diagonal"], Caseless]
-    modes: Names | None = Field(default=None, description="The modes whose loadings are rotated.")
-    target: TableFile | None = Field(default=None, description="Loadings to rotate toward; a blank cell is left free.")
-    oblique: bool = Field(default=False, description="Allow any non-singular transformation (target, diagonal).")
-    normalize: bool = Field(
-        default=False, description="Weigh the rows equally (Kaiser) in varimax, oblimin and promax."
-    )
-    weight: Annotated[Number, Field(ge=0)] | None = Field(
-        default=None, description="Of loadings against core (simplicity)."
-    )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _target_implies_method(cls, value: Any) -> Any:
-        return {"method": "target", **value} if isinstance(value, dict) and "target" in value else value
-
-    @model_validator(mode="after")
-    def _keys_suit_the_method(self) -> Self:
-        if self.method == "target" and self.target is None:
-            raise refuse("needs a file of target loadings. Write {method: target, target: FILE}.")
-        uses = {
-            "target": (self.target is not None, ["target"]),
-            "oblique": (self.oblique, ["target", "diagonal", "oblimin", "promax"]),
-            "normalize": (self.normalize, ["varimax", "oblimin", "promax"]),
-            "weight": (self.weight is not None, ["simplicity"]),
-        }
-        for name, (given, methods) in uses.items():
-            if given and self.method not in methods:
-                raise refuse(f"is for {' and '.join(methods)}, not for {self.method}. Remove it.", name)
-        return self
-
-
-class Bootstrap(Section):
-    short: ClassVar[str | None] = "samples"
-
-    mode: Name | None = Field(
-        default=None, description="The mode whose levels are resampled; without it, residuals are."
-    )
-    samples: Annotated[int, Field(ge=2, le=10**6)] = 1000
-
-
-class SplitHalf(Section):
-    short: ClassVar[str | None] = "mode"
-
-    mode: Name
-    splits: Annotated[Count, Field(le=10**4)] = 10
-
-
-class CrossValidate(Section):
-    short: ClassVar[str | None] = "folds"
-
-    folds: Annotated[int, Field(ge=2, le=1000)] = 10
-
-
-class Analysis(Section):
-    compare: bool | None = Field(
-        default=None, description="Also fit without the constraints; the default if there are any."
-    )
-    permutations: Annotated[int, Field(ge=0, le=10**6)] = 0
-    bootstrap: Bootstrap | None = None
-    split_half: SplitHalf | None = None
-    cross_validate: CrossValidate | None = None
-    residual_components: Annotated[int, Field(ge=0)] = 0
 
 
 def _bytes(value: Any) -> int:

@@ -1,1 +1,1 @@
-"""One file per model: its checks, its parameter count and its call to a solver."""
+"""One file per family, and the registry that names them."""

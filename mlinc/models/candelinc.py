@@ -6,11 +6,11 @@ import numpy as np
 
 from mlinc.data.array import LabelledArray
 from mlinc.errors import InputError, Notice, counted, dotted
-from mlinc.models.base import Model, outer_products, require_product, require_room, weighted_factors
-from mlinc.models.canonical import principal_terms
-from mlinc.models.counting import matrix_parameters
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Block, Solution
+from mlinc.fitting.canonical import principal_terms
+from mlinc.fitting.counting import matrix_parameters
+from mlinc.fitting.model import Model, outer_products, require_product, require_room, weighted_factors
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Block, Solution
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.dcdd import fit_dcdd
 

@@ -12,19 +12,19 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import LONGEST_EXACT, column_basis, complement, contains, top_eigen
 from mlinc.algebra.tensor import Dense, Tensor, usable_total
 from mlinc.data.array import Form, LabelledArray, first_cell
-from mlinc.data.preprocess import Workbench, unstreamable
-from mlinc.data.proximities import KEY, check_symmetric
 from mlinc.errors import InputError, Notice, counted, quoted
-from mlinc.job.schema import TableFile
+from mlinc.fitting.canonical import principal_terms
+from mlinc.fitting.counting import matrix_parameters
+from mlinc.fitting.metrics import Whitening, square_root, whitened
+from mlinc.fitting.misfit import fitted, recounted
+from mlinc.fitting.model import Model, outer_products, require_room, weighted_factors
+from mlinc.fitting.problem import Problem, Target
+from mlinc.fitting.solution import Block, Solution, in_metric
+from mlinc.job.reading import TableFile
 from mlinc.job.section import Caseless, Section
-from mlinc.models.base import Model, outer_products, require_room, weighted_factors
-from mlinc.models.canonical import principal_terms
-from mlinc.models.counting import matrix_parameters
 from mlinc.models.lincinds import as_scalar_products, with_gaps
-from mlinc.models.metrics import Whitening, square_root, whitened
-from mlinc.models.misfit import fitted, recounted
-from mlinc.models.problem import Problem, Target
-from mlinc.models.solution import Block, Solution, in_metric
+from mlinc.prepare.proximities import KEY, check_symmetric
+from mlinc.prepare.workbench import Workbench, unstreamable
 from mlinc.solvers.dcdd import fit_dcdd
 from mlinc.solvers.driver import Search, closed_form
 from mlinc.solvers.gaps import Gaps

@@ -11,15 +11,15 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.subspaces import lengths
 from mlinc.data.array import Form, LabelledArray
-from mlinc.data.preprocess import Workbench
 from mlinc.errors import InputError, counted
+from mlinc.fitting.canonical import principal_core
+from mlinc.fitting.misfit import recounted
+from mlinc.fitting.model import Model, require_room
+from mlinc.fitting.problem import Problem, Target
+from mlinc.fitting.solution import Bias, Block, Solution
+from mlinc.fitting.study import require_observed
 from mlinc.job.section import Caseless, Section, refuse, shorthand
-from mlinc.models.base import Model, require_room
-from mlinc.models.canonical import principal_core
-from mlinc.models.fitting import require_observed
-from mlinc.models.misfit import recounted
-from mlinc.models.problem import Problem, Target
-from mlinc.models.solution import Bias, Block, Solution
+from mlinc.prepare.workbench import Workbench
 from mlinc.solvers import dedicom as solver
 from mlinc.solvers.squares import Squares
 from mlinc.table import Table

@@ -9,16 +9,16 @@ from pydantic import Field, field_validator
 from mlinc.algebra.products import Array
 from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data.array import Form, LabelledArray
-from mlinc.data.preprocess import Workbench
-from mlinc.data.proximities import check_symmetric, to_scalar_products
 from mlinc.errors import InputError, Notice
+from mlinc.fitting.counting import matrix_parameters
+from mlinc.fitting.misfit import recounted
+from mlinc.fitting.model import Model, outer_products, require_room
+from mlinc.fitting.problem import Problem, Target
+from mlinc.fitting.solution import Solution
 from mlinc.job.section import Caseless, Section, refuse
-from mlinc.models.base import Model, outer_products, require_room
 from mlinc.models.candelinc import CARROLL
-from mlinc.models.counting import matrix_parameters
-from mlinc.models.misfit import recounted
-from mlinc.models.problem import Problem, Target
-from mlinc.models.solution import Solution
+from mlinc.prepare.proximities import check_symmetric, to_scalar_products
+from mlinc.prepare.workbench import Workbench
 from mlinc.solvers.gaps import Gaps
 from mlinc.solvers.indscal import Indscal, fit_indscal, internal_designs
 from mlinc.table import Table

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mlinc.errors import InputError, suggestion
-from mlinc.models.base import Model
+from mlinc.fitting.model import Model
 from mlinc.models.candelinc import Candelinc
 from mlinc.models.dcdd import Dcdd
 from mlinc.models.dedicom import Dedicom

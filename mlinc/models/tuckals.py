@@ -9,13 +9,13 @@ from mlinc.algebra.products import Array, project
 from mlinc.algebra.streamed import Streamed
 from mlinc.algebra.subspaces import SMALL
 from mlinc.data.array import LabelledArray
-from mlinc.data.preprocess import unstreamable
 from mlinc.errors import Key
-from mlinc.job.schema import MOST_MODES
-from mlinc.models.base import Model, require_product, require_room
-from mlinc.models.canonical import principal_core
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Block, Solution
+from mlinc.fitting.canonical import principal_core
+from mlinc.fitting.model import Model, require_product, require_room
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Block, Solution
+from mlinc.job.reading import MOST_MODES
+from mlinc.prepare.workbench import unstreamable
 from mlinc.solvers.tucker import fit_tucker
 from mlinc.table import Table
 

@@ -18,10 +18,10 @@ from mlinc.analysis.rotation import configuration
 from mlinc.data.labels import match
 from mlinc.design.constraint import Design
 from mlinc.errors import InputError, Notice
+from mlinc.fitting.misfit import Loss
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Bias, Solution
 from mlinc.job.source import shown
-from mlinc.models.misfit import Loss
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Bias, Solution
 from mlinc.output.manifest import FORMAT, Manifest, read_manifest
 from mlinc.solvers.driver import closed_form
 

@@ -11,11 +11,11 @@ from mlinc.analysis.bootstrap import Bootstrap
 from mlinc.analysis.coefficients import coefficient_matrix, regressions, term_column, term_parts
 from mlinc.analysis.diagnostics import completed_total, core_consistency, core_shares, level_tables
 from mlinc.analysis.findings import Findings
+from mlinc.fitting.misfit import fitted, residuals
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import counted_cells
 from mlinc.job.schema import Output
-from mlinc.models.fitting import counted_cells
-from mlinc.models.misfit import fitted, residuals
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
 from mlinc.table import Table, file_safe
 
 

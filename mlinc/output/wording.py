@@ -7,8 +7,9 @@ import numpy as np
 from mlinc.analysis.findings import Findings
 from mlinc.design.constraint import Constraint
 from mlinc.errors import counted
-from mlinc.job.schema import Recipe, Step
-from mlinc.models.problem import Problem
+from mlinc.fitting.problem import Problem
+from mlinc.job.schema import Recipe
+from mlinc.job.steps import Step
 from mlinc.table import Table
 from mlinc.version import __version__
 

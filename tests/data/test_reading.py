@@ -20,7 +20,7 @@ from mlinc import InputError
 from mlinc.data import files, frames
 from mlinc.data.array import Form
 from mlinc.data.read import read_data
-from mlinc.job.schema import Data
+from mlinc.job.reading import Data
 from mlinc.job.source import Folder
 
 CLEAN = "site,Température,pH,flow\nRhône,10.5,-7.25,1200\nNA,,6.5,3\n007,12,8,0.001\n"

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlinc.output.csv_files import csv_bytes
-from mlinc.output.report import loadings
+from mlinc.report import loadings
 from mlinc.table import Table, file_safe
 from tests.support import SAMPLES, noisy, outer
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
 from mlinc.algebra.products import Array
-from mlinc.output.report.style import INK, short
+from mlinc.report.style import INK, short
 
 SIZE = 8.5  # points
 ALL_LABELLED = 45  # levels; of more, only the outermost get labels

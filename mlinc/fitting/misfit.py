@@ -10,8 +10,8 @@ from mlinc.algebra.products import Array, margins, mode_product, project, unfold
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.streamed import Streamed, Survey
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Window, rebuild_block
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
 from mlinc.solvers.squares import Squares, split_weighted
 
 

@@ -12,9 +12,9 @@ from mlinc.algebra.products import Array
 from mlinc.analysis.findings import Findings
 from mlinc.models import tuckals
 from mlinc.models.dedicom import Dedicom
-from mlinc.output.report.labelling import place_tags, tags_for
-from mlinc.output.report.loadings import finish_map, scatter
-from mlinc.output.report.style import COLOURS, INK, MARKERS, Picture, heat_map, legend, panels, short
+from mlinc.report.labelling import place_tags, tags_for
+from mlinc.report.loadings import finish_map, scatter
+from mlinc.report.style import COLOURS, INK, MARKERS, Picture, heat_map, legend, panels, short
 
 MOST_PLANES = 6
 MOST_ARROWS = 12

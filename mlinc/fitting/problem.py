@@ -17,7 +17,7 @@ from mlinc.solvers.driver import Settings
 from mlinc.solvers.spaces import Space
 
 if TYPE_CHECKING:
-    from mlinc.models.base import Model
+    from mlinc.fitting.model import Model
 
 
 @dataclass(frozen=True, eq=False)

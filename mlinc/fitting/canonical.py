@@ -12,8 +12,8 @@ import numpy as np
 
 from mlinc.algebra.products import Array, unfold
 from mlinc.algebra.subspaces import top_eigen
-from mlinc.models.problem import Problem
-from mlinc.models.solution import Solution, in_metric
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution, in_metric
 
 UNDECIDED = 1e-5  # a lean this small is taken for rounding error
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mlinc.analysis.findings import Findings
-from mlinc.models.misfit import fitted, residuals
-from mlinc.output.report.labelling import Tag, place_tags
-from mlinc.output.report.style import COLOURS, FAINT, INK, Picture, legend, panels, short, zero_lines
+from mlinc.fitting.misfit import fitted, residuals
+from mlinc.report.labelling import Tag, place_tags
+from mlinc.report.style import COLOURS, FAINT, INK, Picture, legend, panels, short, zero_lines
 from mlinc.table import Table, file_safe
 
 MOST_BARS = 31

@@ -8,8 +8,8 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Dense, Tensor
-from mlinc.data.preprocess import multiplied
-from mlinc.models.solution import in_metric
+from mlinc.fitting.solution import in_metric
+from mlinc.prepare.workbench import multiplied
 from mlinc.solvers.spaces import Space
 
 

@@ -35,7 +35,7 @@ def report_files(
     # Without a home folder matplotlib logs advice about its cache, which cron would send as mail.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     logging.getLogger("fontTools").setLevel(logging.ERROR)
-    from mlinc.output.report import checks, cores, loadings, style
+    from mlinc.report import checks, cores, loadings, style
 
     wanted, made = source.job.output, {}
     with style.house_style(), warnings.catch_warnings():
@@ -52,9 +52,7 @@ def report_files(
             made[f"figure_{picture.name}.{wanted.figures}"] = picture.saved(str(wanted.figures))
         if wanted.report:
             environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-            page = environment.from_string(
-                files("mlinc.output.report").joinpath("report.html").read_text("utf-8")
-            ).render(
+            page = environment.from_string(files("mlinc.report").joinpath("report.html").read_text("utf-8")).render(
                 name=source.name,
                 shape=wording.shape_of(findings.problem),
                 sentences=sentences,

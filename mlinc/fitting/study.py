@@ -10,14 +10,14 @@ from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.streamed import Streamed
 from mlinc.algebra.tensor import usable_total
 from mlinc.data.array import Form, LabelledArray
-from mlinc.data.preprocess import KEEP_ZEROS, Workbench
-from mlinc.data.proximities import mirrored
 from mlinc.errors import InputError
-from mlinc.job.schema import Step
-from mlinc.models.base import Model
-from mlinc.models.canonical import canonical, normalised
-from mlinc.models.problem import Problem, Target
-from mlinc.models.solution import Solution
+from mlinc.fitting.canonical import canonical, normalised
+from mlinc.fitting.model import Model
+from mlinc.fitting.problem import Problem, Target
+from mlinc.fitting.solution import Solution
+from mlinc.job.steps import Step
+from mlinc.prepare.proximities import mirrored
+from mlinc.prepare.workbench import KEEP_ZEROS, Workbench
 
 EXACT = 1e-20  # a share of the total that is left only by rounding
 

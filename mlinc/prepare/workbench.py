@@ -15,7 +15,7 @@ from mlinc.algebra.subspaces import SMALL
 from mlinc.algebra.tensor import Dense, Tensor, Window, part_of
 from mlinc.data.array import LabelledArray, Origin, first_cell
 from mlinc.errors import InputError, Key, Notice, dotted
-from mlinc.job.schema import Profiles, Step
+from mlinc.job.steps import Profiles, Step
 
 ROUNDING = 1e-13  # of what centring removed, below which what is left counts as 0
 KEEP_ZEROS = ("sqrt", "log1p", "scale", "symmetrize")

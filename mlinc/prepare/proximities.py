@@ -8,8 +8,8 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.tensor import Dense, Window
 from mlinc.data.array import LabelledArray, first_cell
-from mlinc.data.preprocess import Workbench, unstreamable
 from mlinc.errors import InputError, Notice
+from mlinc.prepare.workbench import Workbench, unstreamable
 
 KEY = ("options", "input")
 

@@ -13,10 +13,10 @@ from mlinc.algebra.products import Array
 from mlinc.analysis.findings import Findings
 from mlinc.analysis.rotation import configuration
 from mlinc.design.read import label_numbers
+from mlinc.fitting.solution import Solution
 from mlinc.models.lincinds import Lincinds
-from mlinc.models.solution import Solution
-from mlinc.output.report.labelling import ALL_LABELLED, place_tags, tags_for
-from mlinc.output.report.style import (
+from mlinc.report.labelling import ALL_LABELLED, place_tags, tags_for
+from mlinc.report.style import (
     COLOURS,
     DASHES,
     FAINT,

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 from mlinc.algebra.products import Array
 from mlinc.data.array import Form, LabelledArray
-from mlinc.data.preprocess import Workbench
 from mlinc.errors import InputError, Key, Notice, dotted
+from mlinc.fitting.problem import Dimension, Problem, Target
+from mlinc.fitting.solution import Block, Solution
 from mlinc.job.section import Section
-from mlinc.models.problem import Dimension, Problem, Target
-from mlinc.models.solution import Block, Solution
+from mlinc.prepare.workbench import Workbench
 from mlinc.solvers.driver import Search
 from mlinc.table import Table
 

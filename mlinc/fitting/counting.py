@@ -8,7 +8,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import column_basis, complement, contains
-from mlinc.models.problem import Problem
+from mlinc.fitting.problem import Problem
 from mlinc.solvers.spaces import Space
 
 

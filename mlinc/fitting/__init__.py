@@ -1,0 +1,1 @@
+"""What a problem, a loss, a model and a solution are, whatever the family."""

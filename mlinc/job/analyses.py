@@ -1,0 +1,40 @@
+"""The keys under `analysis`."""
+
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from mlinc.job.section import Count, Name, Section
+
+
+class Bootstrap(Section):
+    short: ClassVar[str | None] = "samples"
+
+    mode: Name | None = Field(
+        default=None, description="The mode whose levels are resampled; without it, residuals are."
+    )
+    samples: Annotated[int, Field(ge=2, le=10**6)] = 1000
+
+
+class SplitHalf(Section):
+    short: ClassVar[str | None] = "mode"
+
+    mode: Name
+    splits: Annotated[Count, Field(le=10**4)] = 10
+
+
+class CrossValidate(Section):
+    short: ClassVar[str | None] = "folds"
+
+    folds: Annotated[int, Field(ge=2, le=1000)] = 10
+
+
+class Analysis(Section):
+    compare: bool | None = Field(
+        default=None, description="Also fit without the constraints; the default if there are any."
+    )
+    permutations: Annotated[int, Field(ge=0, le=10**6)] = 0
+    bootstrap: Bootstrap | None = None
+    split_half: SplitHalf | None = None
+    cross_validate: CrossValidate | None = None
+    residual_components: Annotated[int, Field(ge=0)] = 0

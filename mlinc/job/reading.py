@@ -1,0 +1,68 @@
+"""How a job says where its data and tables are, and how they are written."""
+
+import codecs
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from mlinc.job.section import Caseless, Count, Markers, Name, Names, Section, refuse
+
+MOST_MODES = 16
+
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+
+
+class Reading(Section):
+    """How a table is written. Whatever is left out is detected."""
+
+    short: ClassVar[str | None] = "path"
+
+    sheet: Name | None = Field(default=None, description="The sheet of a workbook; `all` stacks every sheet.")
+    encoding: Name | None = Field(default=None, description="Such as utf-8, cp1252 or shift_jis.")
+    separator: Name | None = Field(default=None, description="One character, `tab` or `whitespace`.")
+    decimal: Literal[".", ","] | None = None
+    missing: Markers = Field(default=[], description="More markers of a missing cell, such as -999.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            b"".decode(name), b"0000".decode(name, "ignore")
+        except (LookupError, ValueError):
+            raise refuse(f"is {name!r}, which is not an encoding. Try utf-8, utf-16 or cp1252.") from None
+        return codecs.lookup(name).name
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, name: str) -> str:
+        separator = _SEPARATORS.get(name.lower(), name)
+        if len(separator) != 1 or separator in '"\r\n\0':
+            raise refuse(f"is {name!r}, but must be one character, 'tab' or 'whitespace'.")
+        return separator
+
+
+class TableFile(Reading):
+    path: Name
+
+
+class Data(Reading):
+    path: Names = Field(description="A file, or a list or glob of files with one slice each.")
+    modes: Annotated[Names, Field(min_length=2, max_length=MOST_MODES)] | None = None
+    value: Name | None = Field(default=None, description="The column that holds the numbers of a long table.")
+    shape: Annotated[list[Count], Field(min_length=2, max_length=MOST_MODES)] | None = None
+    variable: Name | None = Field(default=None, description="Picks one of the arrays in a file.")
+    duplicates: Annotated[Literal["error", "mean", "sum"], Caseless] = "error"
+    absent: Annotated[Literal["missing", "zero"], Caseless] = "missing"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for index, mode in enumerate(self.modes or []):
+            if mode.casefold() in [other.casefold() for other in (self.modes or [])[:index]]:
+                raise refuse(f"names {mode!r} twice (case aside). Give each mode its own name.", "modes")
+        if self.value and not self.modes:
+            raise refuse("needs data.modes to name the columns that hold the labels. Add it.", "value")
+        if self.value and self.shape:
+            raise refuse("is for bare numbers, and data.value is for a long table. Keep one.", "shape")
+        if self.shape and self.modes and len(self.shape) != len(self.modes):
+            raise refuse(f"has {len(self.shape)} sizes for {len(self.modes)} modes. Give one for each.", "shape")
+        return self
