@@ -54,6 +54,16 @@ def replicates(task: str, work: Callable[[int], T], count: int, mapper: Mapper |
     return progress.counted(task, chain.from_iterable(mapper(partial(_each, work), runs)), count)
 
 
+def batches(task: str, work: Callable[[range], list[T]], count: int, size: int, mapper: Mapper | None) -> Iterator[T]:
+    """Like `replicates`, for work that takes a range of numbers at once and returns one result for each.
+
+    The ranges are 0..size-1, size..2·size-1 and so on, whatever the number of workers.
+    """
+    runs = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    results = map(work, runs) if mapper is None or len(runs) < 2 else mapper(work, runs)
+    return progress.counted(task, chain.from_iterable(results), count)
+
+
 def _each(work: Callable[[int], T], numbers: range) -> list[T]:
     return [work(number) for number in numbers]
 
