@@ -10,7 +10,10 @@ import numpy as np
 from mlinc.algebra.products import Array, sum_of_squares
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense, Tensor
+from mlinc.data.attributes import Attribute, of_labels
 from mlinc.data.labels import match
+from mlinc.data.levels import LevelTable
+from mlinc.data.sheet import Sheet
 from mlinc.errors import InputError, Key, Notice, dotted, suggestion
 
 
@@ -21,6 +24,7 @@ class Form:
     paired: bool = False  # they have the same levels
     symmetric: bool = False  # one triangle may stand for both
     sparse: bool = False  # unlisted zeros need not be stored
+    ragged: bool = False  # slices may lack rows, so absent ones are no cause for a warning
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class LabelledArray:
     origin: Origin = Origin()
     detected: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    tables: tuple[tuple[str, LevelTable], ...] = ()  # of attributes, each with the name of its mode
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,7 +102,46 @@ class LabelledArray:
 
     def take(self, axis: int, levels: Array) -> "LabelledArray":
         labels = (*self.labels[:axis], [self.labels[axis][level] for level in levels], *self.labels[axis + 1 :])
-        return LabelledArray(Dense(self.values.take(levels, axis)), self.modes, labels, Origin(self.origin.name))
+        cells = Dense(self.values.take(levels, axis))
+        return LabelledArray(cells, self.modes, labels, Origin(self.origin.name), tables=self.tables)
+
+    def with_attributes(self, axis: int, table: Sheet | LevelTable) -> "LabelledArray":
+        """Add a table with a row per level. Where two tables have a column of one name, the later one counts."""
+        if isinstance(table, Sheet):
+            table = LevelTable.whole(table, self.modes[axis], self.labels[axis])
+        return replace(self, tables=(*self.tables, (self.modes[axis], table)))
+
+    def _tables_of(self, axis: int) -> list[LevelTable]:
+        return [table for mode, table in reversed(self.tables) if mode == self.modes[axis]]
+
+    def attribute_names(self, axis: int) -> list[str]:
+        """The columns of the mode's tables, without those that hold its labels."""
+        return list(dict.fromkeys(name for table in reversed(self._tables_of(axis)) for name in table.names))
+
+    def attribute(
+        self, axis: int, name: str, key: Key, *, categorical: bool = False, blanks: bool = False
+    ) -> Attribute:
+        """A value for each present level. The mode's own name stands for its labels.
+
+        `categorical` asks for a factor, whatever the column holds. A blank is refused unless `blanks` is true.
+        """
+        mode, labels = self.modes[axis], self.labels[axis]
+        tables = self._tables_of(axis)
+        offered = [(column, table) for table in tables for column in table.names] + [(mode, None)]
+        offered += [(table.label_name, None) for table in tables if table.label_name]
+        (place,) = match([name], [column for column, _ in offered])
+        if place < 0:
+            hint = suggestion(name, [column for column, _ in offered])
+            raise InputError(f"{dotted(key)} uses {name!r}, but mode {mode!r} has no such attribute. {hint}", key)
+        column, table = offered[place]
+        if table is None:
+            return of_labels(name, labels, categorical=categorical)
+        return table.at(mode, labels).typed(column, categorical=categorical, blanks=blanks)
+
+    @property
+    def attribute_notices(self) -> list[Notice]:
+        """The warnings of the tables, with those about each attribute that has been asked for so far."""
+        return [notice for _, table in self.tables for notice in table.sheet.notices]
 
     def describe(self, cell: Sequence[int]) -> str:
         return ", ".join(f"{mode} {labels[index]!r}" for mode, labels, index in zip(self.modes, self.labels, cell))

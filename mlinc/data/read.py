@@ -1,6 +1,6 @@
 """From a job's `data` to a labelled array."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
@@ -29,7 +29,10 @@ KEY = ("data",)
 _TOTALS = {"total", "totals", "sum", "grand total", "mean", "average"}
 
 
-def read_data(data: Data, folder: Folder, form: Form, memory: int) -> LabelledArray:
+def read_data(
+    data: Data, folder: Folder, form: Form, memory: int, in_use: Mapping[str, Collection[str]] | None = None
+) -> LabelledArray:
+    """`in_use` has, per mode, the attributes that the job takes from the data's own table: no measurements."""
     paths = folder.files(data.path, (*KEY, "path"))
     if len(paths) == 1 and data.sheet != "all" and not folder.is_glob(data.path[0], KEY):
         array = _read_file(paths[0], data, data.modes, form, memory)[0][1]

@@ -46,6 +46,10 @@ class Sheet:
     quick: Quick | None = None
     triangular: bool = False  # short rows may form a triangle
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A table of attributes goes to other processes with its rows, and without its file."""
+        return {**self.__dict__, "rows": self.rows, "load": None, "quick": None}
+
     def error(self, line: int, message: str) -> InputError:
         return InputError(message, self.key, f"{self.name}:{line}")
 

@@ -1,15 +1,37 @@
 """How a job says where its data and tables are, and how they are written."""
 
 import codecs
-from typing import Annotated, ClassVar, Literal, Self
+import re
+from os import PathLike, fspath
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from mlinc.job.section import Caseless, Count, Markers, Name, Names, Section, refuse
+from mlinc.job.section import Caseless, Count, Markers, Name, Names, Section, refuse, shorthand
 
 MOST_MODES = 16
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+
+
+def _header_lines(value: Any) -> Any:
+    if value is False or value is None:
+        return value
+    lines = list(value) if isinstance(value, list | tuple) else [value]
+    if not lines or not all(re.fullmatch("[1-9][0-9]{0,8}", str(line)) for line in lines):
+        raise refuse(f"is {value!r}, but must be false, a line number, or a list of line numbers such as [1, 2].")
+    numbers = [int(line) for line in lines]
+    if numbers != sorted(set(numbers)):
+        raise refuse(f"is {numbers}, but its lines must go down the file. Put them in order, each once.")
+    return numbers
+
+
+def _false_or_mapping(value: Any) -> Any:
+    if value is False or value is None:
+        return value
+    if not isinstance(value, dict) or not all(isinstance(name, str | PathLike) and name for name in value.values()):
+        raise refuse(f"is {value!r}, but must be false, or a mapping from each mode to a variable or a file.")
+    return {str(mode): fspath(name) for mode, name in value.items()}
 
 
 class Reading(Section):
@@ -22,6 +44,12 @@ class Reading(Section):
     separator: Name | None = Field(default=None, description="One character, `tab` or `whitespace`.")
     decimal: Literal[".", ","] | None = None
     missing: Markers = Field(default=[], description="More markers of a missing cell, such as -999.")
+    header: Annotated[Literal[False] | list[int] | None, shorthand(_header_lines, bool | int | list[int])] = Field(
+        default=None, description="The line of the header, a list of lines (one per column mode), or false for none."
+    )
+    below_limit: Annotated[Literal["half", "limit", "zero", "missing"] | None, Caseless] = Field(
+        default=None, description="What a cell such as <0.05 counts as."
+    )
 
     @field_validator("encoding")
     @classmethod
@@ -50,7 +78,12 @@ class Data(Reading):
     modes: Annotated[Names, Field(min_length=2, max_length=MOST_MODES)] | None = None
     value: Name | None = Field(default=None, description="The column that holds the numbers of a long table.")
     shape: Annotated[list[Count], Field(min_length=2, max_length=MOST_MODES)] | None = None
-    variable: Name | None = Field(default=None, description="Picks one of the arrays in a file.")
+    variable: Name | None = Field(default=None, description="Picks an array in a file; DS.X reaches into a struct.")
+    columns: Names | None = Field(default=None, description="The measurements of a wide table; first..last is a run.")
+    ignore: Names | None = Field(default=None, description="The columns of a wide table that are no measurements.")
+    labels: Annotated[Literal[False] | dict[str, str] | None, BeforeValidator(_false_or_mapping)] = Field(
+        default=None, description="False if no column holds labels. For an array, a variable or a file per mode."
+    )
     duplicates: Annotated[Literal["error", "mean", "sum"], Caseless] = "error"
     absent: Annotated[Literal["missing", "zero"], Caseless] = "missing"
 
