@@ -14,9 +14,13 @@ MOST_MODES = 16
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
 
+def _is_false(value: Any) -> bool:
+    return value is False or (isinstance(value, str) and value.lower() in ("false", "no", "off"))
+
+
 def _header_lines(value: Any) -> Any:
-    if value is False or value is None:
-        return value
+    if value is None or _is_false(value):
+        return None if value is None else False
     lines = list(value) if isinstance(value, list | tuple) else [value]
     if not lines or not all(re.fullmatch("[1-9][0-9]{0,8}", str(line)) for line in lines):
         raise refuse(f"is {value!r}, but must be false, a line number, or a list of line numbers such as [1, 2].")
@@ -27,8 +31,8 @@ def _header_lines(value: Any) -> Any:
 
 
 def _false_or_mapping(value: Any) -> Any:
-    if value is False or value is None:
-        return value
+    if value is None or _is_false(value):
+        return None if value is None else False
     if not isinstance(value, dict) or not all(isinstance(name, str | PathLike) and name for name in value.values()):
         raise refuse(f"is {value!r}, but must be false, or a mapping from each mode to a variable or a file.")
     return {str(mode): fspath(name) for mode, name in value.items()}
@@ -40,6 +44,7 @@ class Reading(Section):
     short: ClassVar[str | None] = "path"
 
     sheet: Name | None = Field(default=None, description="The sheet of a workbook; `all` stacks every sheet.")
+    variable: Name | None = Field(default=None, description="Picks one of a file's objects; DS.X is in a struct.")
     encoding: Name | None = Field(default=None, description="Such as utf-8, cp1252 or shift_jis.")
     separator: Name | None = Field(default=None, description="One character, `tab` or `whitespace`.")
     decimal: Literal[".", ","] | None = None
@@ -78,7 +83,6 @@ class Data(Reading):
     modes: Annotated[Names, Field(min_length=2, max_length=MOST_MODES)] | None = None
     value: Name | None = Field(default=None, description="The column that holds the numbers of a long table.")
     shape: Annotated[list[Count], Field(min_length=2, max_length=MOST_MODES)] | None = None
-    variable: Name | None = Field(default=None, description="Picks an array in a file; DS.X reaches into a struct.")
     columns: Names | None = Field(default=None, description="The measurements of a wide table; first..last is a run.")
     ignore: Names | None = Field(default=None, description="The columns of a wide table that are no measurements.")
     labels: Annotated[Literal[False] | dict[str, str] | None, BeforeValidator(_false_or_mapping)] = Field(
