@@ -18,7 +18,7 @@ import yaml
 from benchmarks.arrays import with_noise
 from benchmarks.measure import chosen, header, in_turns, machine, row
 from mlinc.algebra.threads import steady_threads
-from mlinc.fitting.study import fit
+from mlinc.fitting.fit import fit
 from mlinc.inputs import read_inputs
 from mlinc.job.source import load
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mlinc.algebra.streamed import Mapper, Streamed
+from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.request import Request, check_before_work, read_request
 from mlinc.data.array import LabelledArray
 from mlinc.data.limits import default_memory
@@ -18,9 +18,11 @@ from mlinc.design import across as ties
 from mlinc.design.constraint import Constraint, Design
 from mlinc.design.read import Tables, read_constraint, read_metric
 from mlinc.errors import InputError, Key, Notice, dotted, quoted
+from mlinc.fitting.fit import check
 from mlinc.fitting.model import Model
-from mlinc.fitting.problem import Across, Dimension, Problem
-from mlinc.fitting.study import Study, check, prepare, raw_form
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.specification import Across, Dimension
+from mlinc.fitting.study import Study, prepare, raw_form
 from mlinc.job import schema
 from mlinc.job.constraints import Constraint as ConstraintSpec
 from mlinc.job.source import Folder, Source
@@ -71,8 +73,7 @@ def model_of(recipe: schema.Recipe) -> Model:
 def read_inputs(source: Source, mapper: Mapper | None = None) -> Inputs:
     job, model = source.job, model_of(source.job)
     raw = read_data(job.data, source.folder, raw_form(model, job.preprocess), memory_of(job))
-    if isinstance(raw.cells, Streamed):
-        raw.cells.mapper = mapper
+    raw.cells.use_workers(mapper)
     return assemble(job, model, raw, source.folder, output=source.output)
 
 
@@ -89,9 +90,10 @@ def assemble(
     tables = Tables(folder, max(memory_of(recipe), 10**9), given or {})
     solver = recipe.solver
     problem = Problem(
-        model, target, (), settings=Settings(solver.starts, solver.seed, solver.tolerance, solver.max_iterations)
+        target, (), model=model, settings=Settings(solver.starts, solver.seed, solver.tolerance, solver.max_iterations)
     )
-    problem = replace(problem, dimensions=_dimensions(recipe, problem, tables), given_metrics=_metrics(problem, tables))
+    problem = replace(problem, dimensions=_dimensions(recipe, problem, tables))
+    problem = problem.with_loss(metrics={**problem.metrics, **_metrics(problem, tables)})
     candidates = _candidates(recipe, problem)
     if recipe.across:
         candidates = [replace(candidate, across=_across(recipe.across, candidate, tables)) for candidate in candidates]

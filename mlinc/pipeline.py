@@ -16,8 +16,8 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.threads import steady_threads
 from mlinc.analysis.findings import Findings, investigate
+from mlinc.analysis.levels import outliers
 from mlinc.errors import Key, Notice, dotted
-from mlinc.fitting.misfit import fitted
 from mlinc.inputs import Inputs, model_of, read_inputs
 from mlinc.job.schema import table_files
 from mlinc.job.source import Source, located
@@ -74,7 +74,7 @@ class Result:
 
     def fitted(self) -> Array:
         """The model's array, on the preprocessed scale."""
-        return fitted(self._findings.solution)
+        return self._findings.solution.fitted()
 
     @cached_property
     def tables(self) -> dict[str, Table]:
@@ -86,7 +86,7 @@ class Result:
         """The finding in plain sentences."""
         problem = self._findings.problem
         levels = {axis: self.tables[f"fit_{file_safe(problem.data.modes[axis])}"] for axis in problem.own_axes}
-        return wording.finding(self._findings, self.tables) + wording.outliers(problem, levels)
+        return wording.finding(self._findings, self.tables) + outliers(problem, levels)
 
 
 def solve(inputs: Inputs, mapper: Mapper | None = None) -> Result:

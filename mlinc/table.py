@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -47,6 +48,11 @@ class Table:
         import pandas
 
         return pandas.DataFrame(dict(self.columns))
+
+
+def crossed(entries: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """Label columns for all combinations, the last running fastest."""
+    return dict(zip(entries, map(list, zip(*product(*entries.values())))))
 
 
 def file_safe(mode: str) -> str:

@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.algebra.storage import Storage
 
 
 @dataclass(frozen=True, eq=False)
-class Sparse:
+class Sparse(Storage):
     """`values[n]` stands at `[index[n] for index in cells]`. No cell is listed twice."""
 
     shape: tuple[int, ...]
     cells: tuple[Array, ...]
     values: Array
 
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
+    sparse = True
 
     @property
     def squares(self) -> float:

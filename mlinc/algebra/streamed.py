@@ -1,6 +1,6 @@
 """An array that is read block by block, on this machine or on a cluster."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,11 +11,10 @@ import numpy as np
 
 from mlinc.algebra import products
 from mlinc.algebra.products import Array
+from mlinc.algebra.storage import Mapper as Mapper
 from mlinc.algebra.subspaces import SMALL, contains
 from mlinc.algebra.tensor import Dense, Kernel, Step, Tensor, Window, gather, window
 from mlinc.algebra.threads import in_threads, pieces
-
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 BLOCKS_PER_TASK = 32
 WORKING_COPIES = 6  # of a block, that a thread may hold at once
@@ -86,6 +85,8 @@ class Survey:
 class Streamed(Tensor):
     """Each kernel is one pass over the store, and the first also finds the sum of squares."""
 
+    streamed = True
+
     def __init__(self, blocks: Blocks, memory: int, mapper: Mapper | None = None) -> None:
         self.blocks, self.memory, self.mapper = blocks, memory, mapper
         self.shape, self.cut = blocks.store.shape, blocks.store.cut
@@ -106,6 +107,15 @@ class Streamed(Tensor):
             self.fold(_nothing, [])
         assert self._squares is not None
         return self._squares
+
+    def has_room_for(self, cells: int) -> bool:
+        return cells <= max(SMALL, self.memory // 64)
+
+    def use_workers(self, mapper: Mapper | None) -> None:
+        self.mapper = mapper
+
+    def surveyed_squares(self) -> Sequence[Array] | None:
+        return self.survey.level_squares if self.survey else None
 
     def fold(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
         windows, joins = self.blocks.windows(), [*joins, None]
@@ -143,7 +153,7 @@ class Streamed(Tensor):
 
     def shrink(self, axis: int, matrix: Array) -> Tensor:
         cells = self.size // self.shape[axis] * matrix.shape[1]
-        if axis == self.cut or cells <= max(SMALL, self.memory // 64):
+        if axis == self.cut or self.has_room_for(cells):
             return Dense(self.project({axis: matrix}))
         lazy = self.mapped(partial(_shrink, axis, self.gain * matrix))
         lazy.shape = (*self.shape[:axis], matrix.shape[1], *self.shape[axis + 1 :])

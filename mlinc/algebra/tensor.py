@@ -1,16 +1,16 @@
 """An array as the solvers see it: through a few kernels, wherever its cells are kept."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
-from math import prod
 from typing import Self
 
 import numpy as np
 
 from mlinc.algebra import products
 from mlinc.algebra.products import PIECE, Array, Factors
+from mlinc.algebra.storage import Storage
 from mlinc.algebra.threads import in_threads, pieces
 from mlinc.errors import InputError
 
@@ -22,30 +22,20 @@ Step = Callable[[Array, Window], Array]
 NEAR_EXACT = 1e-5
 
 
-class Tensor(ABC):
+class Tensor(Storage):
     """The array `gain` × cells, to whose every loss `outside` is added.
 
     `outside` is the sum of squares that a projection has left behind. It keeps losses on a projected
     array equal to those on the whole.
     """
 
-    shape: tuple[int, ...]
     cut: int = 0  # the axis along which blocks are cut
     gain: float = 1.0
     outside: float = 0.0
 
     @property
-    def size(self) -> int:
-        return prod(self.shape)
-
-    @property
     def total(self) -> float:
         return self.gain**2 * self.squares + self.outside
-
-    @property
-    @abstractmethod
-    def squares(self) -> float:
-        """The sum of squares of the stored cells."""
 
     @abstractmethod
     def fold(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
@@ -70,6 +60,14 @@ class Tensor(ABC):
     @abstractmethod
     def mttkrps(self, factors: Sequence[Array], *, fixed: bool = False) -> Iterator[tuple[int, Array]]:
         """See `products.mttkrps`. With `fixed`, the caller promises to leave the factors alone."""
+
+    def holds_whole(self, axis: int) -> bool:
+        """Whether all levels of `axis` can be had at once, as its Gram matrix needs."""
+        return self.in_memory or axis != self.cut
+
+    def surveyed_squares(self) -> Sequence[Array] | None:
+        """Per mode, each level's sum of squares, if a pass over a stream has already found them."""
+        return None
 
     def normalised(self) -> Self:
         """The same array with a total of 1."""
@@ -96,6 +94,8 @@ class Tensor(ABC):
 class Dense(Tensor):
     """An array in memory."""
 
+    in_memory = True
+
     def __init__(self, values: Array) -> None:
         self.values = np.ascontiguousarray(values, dtype=float)
         self.shape = values.shape
@@ -103,6 +103,10 @@ class Dense(Tensor):
     @cached_property
     def squares(self) -> float:
         return products.sum_of_squares(self.values)
+
+    @property
+    def incomplete(self) -> bool:
+        return bool(np.isnan(self.squares))
 
     def _windows(self) -> list[Window]:
         return [window(self.shape, 0, rows) for rows in pieces(self.shape[0], self.size // PIECE)]
@@ -146,6 +150,10 @@ def usable_total(squares: float) -> float:
 
 def window(shape: Sequence[int], axis: int, rows: slice) -> Window:
     return tuple(rows if other == axis else slice(None) for other in range(len(shape)))
+
+
+def everything(ways: int) -> Window:
+    return (slice(None),) * ways
 
 
 def part_of(broadcast: Array, where: Window) -> Array:

@@ -107,3 +107,9 @@ def agreement(problem: Problem, solution: Solution, reference: Reference) -> Tab
             for n, g, c in values
         ]
     return Table.of_rows(rows)
+
+
+def lowest_congruence(table: Table) -> str:
+    """The end of a sentence about a table of congruences."""
+    row = min(table.rows(), key=lambda row: row["congruence"])
+    return f"the lowest congruence is {row['congruence']:.3f} ({row['component']} of {row['mode']})."

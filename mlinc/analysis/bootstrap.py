@@ -11,14 +11,17 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
+from mlinc.algebra.tensor import everything
 from mlinc.analysis.alignment import Reference, align
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.errors import InputError, Notice
-from mlinc.fitting.misfit import fitted, residuals
+from mlinc.fitting.counting import counted_cells
+from mlinc.fitting.fit import fit
+from mlinc.fitting.misfit import residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
-from mlinc.fitting.study import Study, counted_cells, fit
+from mlinc.fitting.study import Study
 from mlinc.workers import replicates
 
 STREAM = 12
@@ -56,7 +59,7 @@ class Resampler:
                 sample, start = self._with_new_residuals(generator), self.start
             else:
                 levels = np.sort(generator.integers(problem.data.shape[self.axis], size=problem.data.shape[self.axis]))
-                sample, start = self.study.sample(self.axis, levels), _taken(self.start, self.axis, levels)
+                sample, start = self.study.sample(self.axis, levels), self.start.taken(self.axis, levels)
                 if any(
                     sample.room(self.axis, new) < problem.room(self.axis, old)
                     for new, old in zip(sample.dimensions, problem.dimensions)
@@ -104,13 +107,13 @@ class Resampler:
             noise = noise - np.nansum(noise, axis, keepdims=True) / (~np.isnan(noise)).sum(axis, keepdims=True).clip(1)
         cells = counted_cells(replace(problem, target=replace(problem.target, centred=frozenset())))
         values = (
-            fitted(solution)
+            solution.fitted()
             + noise * (cells / max(counted_cells(problem) - problem.model.parameters(problem), 1)) ** 0.5
         )
-        if problem.target.ignore_diagonal:
+        if problem.loss.ignore_diagonal:
             np.einsum("...ii->...i", values)[:] = 0
-        if solution.bias and solution.bias.on_data:
-            values = values / solution.bias.cells
+        if (factors := solution.data_factors(everything(problem.ways))) is not None:
+            values = values / factors
         return problem.with_values(np.where(np.isnan(problem.data.values), np.nan, values))
 
     def quantities(self, solution: Solution) -> dict[Quantity, Array]:
@@ -123,18 +126,9 @@ class Resampler:
                 found["coefficients", axis] = coefficient_matrix(parts)[2]
         if self.axis is None or self.axis in known or self.axis in solution.loadings:
             found["core", 0] = solution.core if self.shown.diagonal else solution.full_core
-        elif solution.slice_weights is not None:
-            found["relations", 0] = solution.relations
         else:
-            found["mean_core", self.axis] = solution.core.mean(axis=self.axis, keepdims=True)
+            found["common_core", self.axis] = solution.common_core(self.axis)
         return found | {("fit", 0): np.array([solution.fit_percent])}
-
-
-def _taken(solution: Solution, axis: int, levels: Array) -> Solution:
-    if axis in solution.loadings:
-        return solution.with_loadings(axis, solution.loadings[axis][levels])
-    weights = None if solution.slice_weights is None else solution.slice_weights[levels]
-    return replace(solution, core=solution.core.take(levels, axis), slice_weights=weights)
 
 
 def bootstrap(resampler: Resampler, samples: int, mapper: Mapper | None) -> Bootstrap:

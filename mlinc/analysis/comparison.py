@@ -9,11 +9,12 @@ import numpy as np
 from mlinc import progress
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.alignment import Reference, agreement, align
+from mlinc.analysis.answer import Answer
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.design.constraint import Constraint, Design
+from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
-from mlinc.fitting.study import fit
 from mlinc.table import Table
 from mlinc.workers import replicates
 
@@ -23,8 +24,7 @@ STREAM = 10
 
 @dataclass(frozen=True)
 class Comparison:
-    table: Table
-    components: Table | None
+    answer: Answer
     unconstrained: Solution | None
 
 
@@ -45,7 +45,26 @@ def compare(
             free = replace(align(rival, found, reference), names=solution.names)
             matches += [{"solution": name, **row} for row in agreement(rival, free, reference).rows()]
         rows.append(_row(name, rival, found, None))
-    return Comparison(Table.of_rows(rows), Table.of_rows(matches) if matches else None, free)
+    tables = {"comparison": Table.of_rows(rows)}
+    if matches:
+        tables["comparison_components"] = Table.of_rows(matches)
+    sentences, methods = [_cost(row, solution) for row in rows[1:]], []
+    if p_value is not None:
+        verdict = "more than" if p_value <= 0.05 else "no more than"
+        sentences.insert(0, f"The design explains {verdict} shuffled ones do (p = {p_value:.3g}).")
+        methods.append(f"The design was tested against {permutations:,} permutations of its rows.")
+    return Comparison(Answer(tables, sentences=sentences, methods=methods), free)
+
+
+def _cost(row: dict[str, Any], solution: Solution) -> str:
+    start = "Without the constraints" if row["solution"] == "unconstrained" else "With the constraints pooled"
+    cost = max(row["fit_percent"] - solution.fit_percent, 0)
+    flaw = " (in a degenerate solution)" if row["degenerate"] else "" if row["converged"] else " (not converged)"
+    what = "they cost" if row["solution"] == "unconstrained" else "keeping them apart costs"
+    return (
+        f"{start} it explains {row['fit_percent']:.2f}%{flaw} with {row['parameters']:,} parameters, "
+        f"so {what} {cost:.2f} percentage points."
+    )
 
 
 def _row(name: str, problem: Problem, solution: Solution, p_value: float | None) -> dict[str, Any]:

@@ -4,24 +4,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from mlinc.algebra.streamed import Mapper
-from mlinc.analysis.alignment import agreement, align
+from mlinc.analysis.alignment import agreement, align, lowest_congruence
+from mlinc.analysis.answer import Answer
 from mlinc.analysis.bootstrap import Bootstrap, Resampler, bootstrap
 from mlinc.analysis.comparison import Comparison, compare
 from mlinc.analysis.diagnostics import cautions
+from mlinc.analysis.intervals import intervals
 from mlinc.analysis.request import Request
 from mlinc.analysis.residuals import residual_components
 from mlinc.analysis.rotation import rotate
 from mlinc.analysis.selection import Selection, select
 from mlinc.analysis.split_half import split_half
 from mlinc.errors import Notice
+from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
-from mlinc.fitting.study import Study, fit
-from mlinc.table import Table
+from mlinc.fitting.study import Study
 
 
 @dataclass
 class Findings:
+    """`answers` has all that the analyses have to say. The three fields before it are what the report draws."""
+
     study: Study
     request: Request
     solution: Solution
@@ -29,7 +33,11 @@ class Findings:
     selection: Selection | None = None
     comparison: Comparison | None = None
     bootstrap: Bootstrap | None = None
-    tables: dict[str, Table] = field(default_factory=dict)
+    answers: list[Answer] = field(default_factory=list)
+
+    def add(self, answer: Answer) -> None:
+        self.answers.append(answer)
+        self.notices += answer.notices
 
     @property
     def problem(self) -> Problem:
@@ -46,28 +54,33 @@ def investigate(
     asked, selection = request.analysis, None
     if len(candidates) > 1 or asked.cross_validate:
         selection = select(candidates, asked.cross_validate.folds if asked.cross_validate else 0, mapper)
-        study, notices = replace(study, problem=selection.problem), [*notices, *selection.notices]
+        study = replace(study, problem=selection.problem)
     problem = study.problem
     unrotated = solution = selection.solution if selection else fit(problem)
     if request.rotation:
         solution = rotate(problem, solution, request.rotation)
     if request.reference:
         solution = align(problem, solution, request.reference)
-    found = Findings(study, request, solution, [*notices, *cautions(problem, unrotated)], selection)
-    if request.reference:
-        found.tables["alignment"] = agreement(problem, solution, request.reference)
+    found = Findings(study, request, solution, list(notices), selection)
+    if selection:
+        found.add(selection.answer)
+    found.add(Answer(notices=cautions(problem, unrotated)))
+    if request.rotation:
+        found.add(Answer(methods=[request.rotation.in_words(problem)]))
     if request.compare or asked.permutations:
         found.comparison = compare(
             problem, solution, rivals=request.compare, permutations=asked.permutations, mapper=mapper
         )
+        found.add(found.comparison.answer)
     if asked.bootstrap:
         resampler = Resampler(study, unrotated, solution, request.bootstrap_axis)
         found.bootstrap = bootstrap(resampler, asked.bootstrap.samples, mapper)
-        found.notices += found.bootstrap.notices
+        found.add(intervals(problem, solution, found.bootstrap, asked.bootstrap.mode))
     if asked.split_half and request.split_axis is not None:
-        table, failures = split_half(study, solution, request.split_axis, asked.split_half.splits, mapper)
-        found.tables |= {"split_half": table} if table else {}
-        found.notices += failures
+        found.add(split_half(study, solution, request.split_axis, asked.split_half.splits, mapper))
     if asked.residual_components:
-        found.tables |= residual_components(problem, solution, asked.residual_components)
+        found.add(Answer(residual_components(problem, solution, asked.residual_components)))
+    if request.reference:
+        table = agreement(problem, solution, request.reference)
+        found.add(Answer({"alignment": table}, sentences=[f"With the earlier result, {lowest_congruence(table)}"]))
     return found

@@ -17,10 +17,10 @@ from mlinc.table import Table, file_safe
 def residual_components(problem: Problem, solution: Solution, count: int) -> dict[str, Table]:
     """Per mode, the leading singular vectors of the unfolded residuals, in the model's metrics."""
     roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
-    if solution.residual_roots is None:
+    if (stand_in := solution.stand_in()) is None:
         tensor = whitened(Dense(np.nan_to_num(residuals(problem, solution))), roots)
     else:
-        tensor = Dense(solution.residual_roots[1].T)
+        tensor = Dense(stand_in[1].T)
     names, tables, rows = [f"residual{r + 1}" for r in range(count)], {}, []
     partner: Array | None = None
     for axis in problem.own_axes:

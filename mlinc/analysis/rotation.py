@@ -12,7 +12,6 @@ from mlinc.fitting.canonical import canonical, normalised, signed
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Block, Solution
 from mlinc.job.rotation import Rotate
-from mlinc.models.tuckals import frontal_planes
 
 WORST_CONDITION = 1e6
 
@@ -22,6 +21,15 @@ class Rotation:
     spec: Rotate
     axes: tuple[int, ...]
     target: Array | None = None
+
+    def in_words(self, problem: Problem) -> str:
+        modes = " and ".join(problem.data.modes[axis] for axis in self.axes)
+        aims = {
+            "target": "to a target",
+            "simplicity": "to joint simplicity with the core",
+            "diagonal": "toward diagonal core planes",
+        }
+        return f"The loadings of {modes} were rotated {aims.get(self.spec.method, 'by ' + self.spec.method)}."
 
 
 def turning_blocks(problem: Problem) -> list[Block]:
@@ -54,8 +62,8 @@ def well_conditioned(turn: Array) -> bool:
 def rotate(problem: Problem, solution: Solution, rotation: Rotation) -> Solution:
     spec, axes = rotation.spec, rotation.axes
     if spec.method == "diagonal":
-        found = simplicity.diagonal_planes(frontal_planes(solution, *axes), problem.settings, oblique=spec.oblique)
-        turns, solution = dict(zip(axes, found)), replace(solution, planes=axes)
+        found = simplicity.diagonal_planes(solution.planes(*axes), problem.settings, oblique=spec.oblique)
+        turns, solution = dict(zip(axes, found)), solution.with_planes(axes)
     elif spec.method == "simplicity":
         weight = 1 if spec.weight is None else spec.weight
         turns = simplicity.jointly_simple(solution.core, {axis: solution.loadings[axis] for axis in axes}, weight)

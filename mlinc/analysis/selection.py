@@ -10,12 +10,14 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
+from mlinc.analysis.answer import Answer
 from mlinc.analysis.diagnostics import core_consistency, degeneracy
 from mlinc.errors import Notice
-from mlinc.fitting.misfit import Loss, compared, residuals
+from mlinc.fitting.counting import counted_cells
+from mlinc.fitting.fit import fit
+from mlinc.fitting.misfit import compared, residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
-from mlinc.fitting.study import counted_cells, fit
 from mlinc.table import Table
 from mlinc.workers import replicates
 
@@ -32,6 +34,17 @@ class Selection:
     table: Table
     rule: str
     notices: list[Notice]
+
+    @property
+    def answer(self) -> Answer:
+        sentences, methods, table = [], [], self.table
+        if len(table) > 1:
+            sentences.append(f"Of {len(table)} ranks, this one has {self.rule}.")
+            methods.append(f"Of {len(table)} ranks, we kept the one with {self.rule}.")
+        if "cv_error_percent" in table.columns:
+            error = table["cv_error_percent"][table["selected"].argmax()]
+            sentences.append(f"On held-out cells it explains {100 - error:.2f}%.")
+        return Answer({"selection": table}, self.notices, sentences, methods)
 
 
 def select(candidates: Sequence[Problem], folds: int, mapper: Mapper | None) -> Selection:
@@ -118,7 +131,7 @@ def _held_out_error(candidates: Sequence[Problem], folds: int, number: int) -> f
     held = _folds(problem, folds) == number % folds
     training = problem.with_values(np.where(held, np.nan, problem.data.values))
     training = training.with_settings(starts=min(problem.settings.starts, 2), tolerance=1e-6, max_iterations=200)
-    found, loss = replace(fit(training), completed=None), Loss.of(problem)
+    found, loss = replace(fit(training), completed=None), problem.loss
     return (
         100
         * folds

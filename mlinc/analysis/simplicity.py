@@ -8,6 +8,7 @@ import numpy as np
 from mlinc.algebra.products import Array, project, unfold
 from mlinc.algebra.subspaces import complement, lengths, polar
 from mlinc.algebra.tensor import Dense
+from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.driver import Settings
 from mlinc.solvers.spaces import Space
@@ -141,7 +142,7 @@ def diagonal_planes(planes: Array, settings: Settings, *, oblique: bool) -> list
     spaces = [
         Space(size, (None,) * rank, orthogonal=not oblique and axis > 0) for axis, size in enumerate(planes.shape)
     ]
-    factors = fit_cp(Dense(planes), spaces, settings)[0]
+    factors = fit_cp(WeightedCells(Dense(planes)), spaces, settings)[0]
     order = np.argsort(-np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0))
     turns = [(factor / lengths(factor))[:, order] for factor in factors[1:]]
     turns = turns if oblique else [polar(turn) for turn in turns]

@@ -5,19 +5,19 @@ from functools import partial
 import numpy as np
 
 from mlinc.algebra.streamed import Mapper
-from mlinc.analysis.alignment import Reference, agreement, align
+from mlinc.analysis.alignment import Reference, agreement, align, lowest_congruence
+from mlinc.analysis.answer import Answer
 from mlinc.errors import InputError, Notice
+from mlinc.fitting.fit import fit
 from mlinc.fitting.solution import Solution
-from mlinc.fitting.study import Study, fit
+from mlinc.fitting.study import Study
 from mlinc.table import Table
 from mlinc.workers import replicates
 
 STREAM = 13
 
 
-def split_half(
-    study: Study, solution: Solution, axis: int, splits: int, mapper: Mapper | None
-) -> tuple[Table | None, list[Notice]]:
+def split_half(study: Study, solution: Solution, axis: int, splits: int, mapper: Mapper | None) -> Answer:
     results = list(replicates("Fitting halves", partial(_one_split, study, solution, axis), splits, mapper))
     tables, notices = [result for result in results if isinstance(result, Table)], []
     if len(tables) < splits:
@@ -26,7 +26,7 @@ def split_half(
             Notice("split_failed", f"{splits - len(tables)} of {splits} splits could not be fitted: {reason}")
         )
     if not tables:
-        return None, notices
+        return Answer(notices=notices)
     values = np.array([table["congruence"] for table in tables])
     names = {"mode": tables[0]["mode"], "component": tables[0]["component"]}
     figures = {
@@ -34,7 +34,8 @@ def split_half(
         "lowest": values.min(axis=0),
         "splits": [len(tables)] * values.shape[1],
     }
-    return Table(names | figures), notices
+    table = Table(names | figures)
+    return Answer({"split_half": table}, notices, [f"Between halves of the data, {lowest_congruence(table)}"])
 
 
 def _one_split(study: Study, solution: Solution, axis: int, number: int) -> Table | str:

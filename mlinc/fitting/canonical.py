@@ -30,13 +30,7 @@ def normalised(problem: Problem, solution: Solution) -> Solution:
         empty = empty | (norms == 0) if solution.diagonal else empty
     if solution.diagonal:
         solution = replace(solution, core=np.where(empty, 0.0, solution.core))
-    if solution.carrier is None:
-        return solution
-    if not solution.diagonal:  # covariances, whose core becomes the correlations of the components
-        return solution.rescaled(solution.carrier, np.sqrt(np.diag(solution.core)).clip(1e-150))
-    scale = np.sqrt(solution.core.clip(0)) if solution.paired else solution.core
-    solution = solution.with_loadings(solution.carrier, solution.loadings[solution.carrier] * scale)
-    return replace(solution, core=np.ones(len(scale)))
+    return solution.with_own_scale()
 
 
 def ordered(problem: Problem, solution: Solution) -> Solution:
@@ -60,16 +54,12 @@ def signed(problem: Problem, solution: Solution, agreement: Mapping[int, Array] 
             lean = agreement.get(axis, UNDECIDED * lean)
         signs = np.where(lean < 0, -1.0, 1.0)
         signs[problem.model.nonnegative(problem, axis)] = 1
-        for tied in solution.tied if axis == solution.carrier else ():
-            signs[list(tied)] = signs[tied[0]]
-        solution, leans[axis] = solution.rescaled(axis, signs), np.abs(lean).round(4)
+        solution, leans[axis] = solution.rescaled(axis, solution.free_signs(axis, signs)), np.abs(lean).round(4)
     for r in np.flatnonzero(solution.core < 0) if solution.diagonal else ():
         free = [
             axis
             for axis in solution.loadings
-            if len(solution.sharing(axis)) == 1
-            and axis != solution.carrier
-            and r not in problem.model.nonnegative(problem, axis)
+            if solution.flips_alone(axis) and r not in problem.model.nonnegative(problem, axis)
         ]
         if free:
             axis = min(free, key=lambda axis: (leans[axis][r], problem.data.modes[axis]))

@@ -1,18 +1,29 @@
-"""Free parameters of a matrix model U V′ or V V′ whose columns have their own constraints.
+"""Degrees of freedom: of the data, and of a matrix model whose columns have their own constraints."""
 
-Which changes leave the product as it is depends on how the designs overlap. So the count is taken as
-the rank of the model's Jacobian at a random point, in coordinates that span the designs.
-"""
+from math import prod
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import column_basis, complement, contains
-from mlinc.fitting.problem import Problem
+from mlinc.fitting.specification import Specification
 from mlinc.solvers.spaces import Space
 
 
-def matrix_parameters(problem: Problem) -> int:
+def counted_cells(problem: Specification) -> int:
+    """The distinct cells that count, less those that centring fixes (Appendix B of the CANDELINC paper)."""
+    data, symmetric = problem.data, problem.target.form.symmetric
+    sizes = [size - (axis in problem.target.centred) for axis, size in enumerate(data.shape)]
+    per_slice = sizes[-1] * (sizes[-1] + 1) // 2 if symmetric else sizes[-2] * sizes[-1]
+    return prod(sizes[:-2]) * per_slice - problem.loss.uncounted(data, symmetric=symmetric)
+
+
+def matrix_parameters(problem: Specification) -> int:
+    """The free parameters of U V′ or V V′.
+
+    Which changes leave the product as it is depends on how the designs overlap. So the count is taken as
+    the rank of the model's Jacobian at a random point, in coordinates that span the designs.
+    """
     if len(problem.dimensions) == 1 and problem.across is None:
         sizes = [problem.freedom(axis) for axis in range(problem.ways - 2, problem.ways - problem.paired)]
         rank = min(problem.rank, *sizes)
@@ -27,7 +38,7 @@ def matrix_parameters(problem: Problem) -> int:
     return count
 
 
-def _compact(problem: Problem, axis: int) -> tuple[Space, int]:
+def _compact(problem: Specification, axis: int) -> tuple[Space, int]:
     """The mode's space in few coordinates, and the number of directions left out, which no design touches."""
     space = problem.space(axis)
     ones = np.full((space.levels, 1), space.levels**-0.5)

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 from mlinc.algebra.products import Array
 from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, Key, Notice, dotted
-from mlinc.fitting.problem import Dimension, Problem, Target
+from mlinc.fitting.loss import Loss
 from mlinc.fitting.solution import Block, Solution
+from mlinc.fitting.specification import Dimension, Specification, Target
 from mlinc.job.section import Section
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers.driver import Search
@@ -25,6 +26,7 @@ class Model(ABC):
 
     name: ClassVar[str]
     synonyms: ClassVar[tuple[str, ...]] = ()
+    purpose: ClassVar[str]  # what it finds, in one line
     citation: ClassVar[str]
     Options: ClassVar[type[Section]] = NoOptions
 
@@ -33,6 +35,7 @@ class Model(ABC):
     takes_signs: ClassVar[bool] = False  # `nonnegative` and `orthogonal`
     reduced_modes: ClassVar[int | None] = 0  # how many ranks it takes: 0 for a single number, None for one per mode
     streams: ClassVar[bool] = True
+    pictures: ClassVar[tuple[str, ...]] = ()  # the report's figures that suit it, beyond those of every model
 
     form: Form = Form()
     has_cells: bool = True  # false where the data are a summary, whose cells cannot be resampled or held out
@@ -46,44 +49,58 @@ class Model(ABC):
 
     def target(self, bench: Workbench) -> Target:
         """Finish the preprocessed array into the one that is approximated."""
-        return Target(bench.array, frozenset(bench.centred), bench.statistics)
+        return Target(bench.array, self.form, Loss(), frozenset(bench.centred), bench.statistics)
 
     @abstractmethod
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Specification) -> None:
         """Refuse ranks and constraints that cannot go together."""
 
     @abstractmethod
-    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+    def solve(self, problem: Specification, start: Solution | None) -> Solution:
         """Fit from the usual starts, or from `start` alone."""
 
     @abstractmethod
-    def parameters(self, problem: Problem) -> int:
+    def parameters(self, problem: Specification) -> int:
         """Free parameters, as the papers count them."""
 
     @abstractmethod
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Specification) -> str:
         """What is approximated by what, to follow the word "approximating" in a methods paragraph."""
 
-    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+    def blocks(self, problem: Specification) -> tuple[Block, ...]:
         """The freedom that the model leaves: by default, only the order within each dimension."""
         return tuple(Block(tuple(problem.own_axes), columns, turns=False) for columns in problem.columns)
 
-    def nonnegative(self, problem: Problem, axis: int) -> list[int]:
+    def nonnegative(self, problem: Specification, axis: int) -> list[int]:
         """The components whose loadings on this mode cannot be negative."""
         return sorted(problem.space(axis).nonnegative) if self.takes_signs else []
 
-    def why_fixed(self, problem: Problem) -> str:
+    def why_fixed(self, problem: Specification) -> str:
         """Why rotation is not free, where it is not."""
         return "its axes are fixed by the fit"
 
-    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+    def weighs(self, axis: int) -> bool:
+        """Whether this mode's loadings are read as weights, with the size of the core taken into them."""
+        return False
+
+    def divergence(self, problem: Specification, solution: Solution) -> str | None:
+        """In words, how a part that only this family has is diverging, if it is."""
+        return None
+
+    def restored(self, solution: Solution, extras: Mapping[str, Any]) -> Solution:
+        """A stored solution as the family's own type again, from what `Solution.extras` gave."""
+        return solution
+
+    def review(self, problem: Specification, solution: Solution) -> list[Notice]:
+        """Warnings that only this family can give."""
         return []
 
-    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+    def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         """More columns for fit.csv."""
         return {}
 
-    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+    def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
+        """More tables, by file name without `.csv`."""
         return {}
 
     def require_ways(self, array: LabelledArray, allowed: Sequence[int], remedy: str) -> None:
@@ -91,7 +108,7 @@ class Model(ABC):
             raise InputError(f"{self.name} cannot fit data with {len(array.shape)} modes. {remedy}", ("model",))
 
 
-def require_room(problem: Problem, axis: int, rank: int, key: Key, dimension: Dimension | None = None) -> None:
+def require_room(problem: Specification, axis: int, rank: int, key: Key, dimension: Dimension | None = None) -> None:
     """A rank cannot exceed a mode's levels, or the rank of its design."""
     room, mode = problem.room(axis, dimension), problem.data.modes[axis]
     if rank > room:
@@ -100,7 +117,7 @@ def require_room(problem: Problem, axis: int, rank: int, key: Key, dimension: Di
         raise InputError(f"{dotted(key)} is {rank}, but {limit}. Use {room} or fewer.", key)
 
 
-def require_product(problem: Problem, rank: int, sizes: Mapping[int, int], key: Key) -> None:
+def require_product(problem: Specification, rank: int, sizes: Mapping[int, int], key: Key) -> None:
     """No array needs more components in a mode than the other modes have combinations."""
     if rank > (most := prod(sizes.values())):
         factors = " × ".join(f"{size} ({problem.data.modes[axis]})" for axis, size in sizes.items())
@@ -108,7 +125,7 @@ def require_product(problem: Problem, rank: int, sizes: Mapping[int, int], key: 
 
 
 def outer_products(
-    problem: Problem, weights: Array, loadings: Sequence[Array], search: Search, unit: float
+    problem: Specification, weights: Array, loadings: Sequence[Array], search: Search, unit: float
 ) -> Solution:
     """A solution with a superdiagonal core."""
     names = dict.fromkeys(range(len(loadings)), problem.components)

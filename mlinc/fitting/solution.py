@@ -1,13 +1,18 @@
 """The one solution type: a core, multiplied in each mode by that mode's loadings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import product
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from mlinc.algebra.products import Array, mode_product, project, superdiagonal, unfold
+from mlinc.algebra.tensor import Window, everything, rebuild_block
 from mlinc.solvers.driver import Search
+from mlinc.table import crossed
+
+Family = TypeVar("Family", bound="Solution")
 
 
 @dataclass(frozen=True)
@@ -20,23 +25,11 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Bias:
-    """Factors for the rows and the columns: of the model, or if `on_data` of the data."""
-
-    rows: Array
-    columns: Array
-    on_data: bool
-
-    @property
-    def cells(self) -> Array:
-        return np.outer(self.rows, self.columns)
-
-
-@dataclass(frozen=True, eq=False)
 class Solution:
     """`loadings` and `names` are by axis, and lack the modes that are not reduced and the second of a pair.
 
-    A core that is a vector is superdiagonal.
+    A core that is a vector is superdiagonal. A family with more to say, such as DEDICOM with its biases, has a
+    subclass that holds those extras and overrides the methods on which they bear.
     """
 
     core: Array
@@ -47,13 +40,7 @@ class Solution:
     unit: float  # the sum of squares of which the search's losses are shares
     ss_total: float
     ss_residual: float
-    bias: Bias | None = None
-    slice_weights: Array | None = None  # the Dₖ of weighted DEDICOM
-    completed: Array | None = None  # the data with fitted values in their gaps
-    residual_roots: tuple[Array, Array] | None = None  # for covariances: the stand-in for the data, and its residual
-    planes: tuple[int, ...] = ()  # the two axes whose planes of the core were rotated toward diagonal
-    tied: tuple[tuple[int, ...], ...] = ()  # sets of components that `across` lets change sign only together
-    carrier: int | None = None  # the axis whose loadings carry the scale, so that its ties hold as written
+    completed: Array | None = None  # the data, with the values that were fitted for the loss's gaps
 
     @property
     def diagonal(self) -> bool:
@@ -76,12 +63,30 @@ class Solution:
     def full_core(self) -> Array:
         return superdiagonal(self.core, self.ways) if self.diagonal else self.core
 
+    def as_type(self, kind: type[Family], **extras: Any) -> Family:
+        """The same solution as a family's own type, with that family's `extras`."""
+        return kind(**{each.name: getattr(self, each.name) for each in fields(Solution)}, **extras)
+
+    def extras(self) -> dict[str, Any]:
+        """What a result folder must store beside core and loadings: arrays, or values that JSON can hold."""
+        return {}
+
+    def fitted(self, where: Window | None = None) -> Array:
+        """The model's array, or one block of it."""
+        return rebuild_block(self.core, self.factors, where or everything(self.ways))
+
+    def data_factors(self, where: Window) -> Array | None:
+        """What a block of the data is multiplied by before it is compared with the model, if anything."""
+        return None
+
     @property
-    def relations(self) -> Array:
-        """The R of weighted DEDICOM, whose core holds Dₖ R Dₖ."""
-        assert self.slice_weights is not None
-        pairs = self.slice_weights[:, :, None] * self.slice_weights[:, None]
-        return np.asarray((self.core * pairs).sum(axis=0) / (pairs**2).sum(axis=0).clip(1e-300))
+    def multilinear(self) -> bool:
+        """Whether core and loadings alone rebuild the data, so that their sums of squares are shares of its own."""
+        return True
+
+    def stand_in(self) -> tuple[Array, Array] | None:
+        """If the data only summarise a table: a table with that summary, and its residuals."""
+        return None
 
     def owner(self, axis: int) -> int:
         return axis - (self.paired and axis == self.ways - 1)
@@ -90,31 +95,68 @@ class Solution:
         """The axes that use these loadings."""
         return [axis, axis + 1] if self.paired and axis == self.ways - 2 else [axis]
 
-    def with_loadings(self, axis: int, matrix: Array) -> "Solution":
+    def with_loadings(self, axis: int, matrix: Array) -> Self:
         return replace(self, loadings={**self.loadings, axis: matrix})
 
-    def rescaled(self, axis: int, factors: Array) -> "Solution":
+    def rescaled(self, axis: int, factors: Array) -> Self:
         """Multiply the columns of one mode's loadings, and divide the core to match."""
         core = self.core
         for shared in self.sharing(axis):
             core = core / (factors if self.diagonal else factors.reshape(-1, *[1] * (core.ndim - shared - 1)))
         return replace(self.with_loadings(axis, self.loadings[axis] * factors), core=core)
 
-    def reordered(self, axes: Sequence[int], order: Array) -> "Solution":
+    def reordered(self, axes: Sequence[int], order: Array) -> Self:
         """Put component `order[r]` in place r. Names stay in their places."""
         core = self.core[order] if self.diagonal else self.core
         for shared in [] if self.diagonal else [shared for axis in axes for shared in self.sharing(axis)]:
             core = core.take(order, shared)
         loadings = {axis: matrix[:, order] if axis in axes else matrix for axis, matrix in self.loadings.items()}
-        weights = None if self.slice_weights is None else self.slice_weights[:, order]
-        return replace(self, core=core, loadings=loadings, slice_weights=weights)
+        return replace(self, core=core, loadings=loadings)
 
-    def turned(self, axis: int, turn: Array) -> "Solution":
+    def turned(self, axis: int, turn: Array) -> Self:
         """Multiply one mode's loadings by a non-singular matrix, and counter-rotate the core."""
         core, inverse = self.full_core, np.linalg.inv(turn).T
         for shared in self.sharing(axis):
             core = mode_product(core, inverse, shared)
         return replace(self.with_loadings(axis, self.loadings[axis] @ turn), core=core)
+
+    def taken(self, axis: int, levels: Array) -> Self:
+        """The solution for these levels of one mode."""
+        if axis in self.loadings:
+            return self.with_loadings(axis, self.loadings[axis][levels])
+        return replace(self, core=self.core.take(levels, axis))
+
+    def padded(self) -> Self:
+        """With one more component, which is 0 throughout."""
+        loadings = {axis: np.pad(matrix, [(0, 0), (0, 1)]) for axis, matrix in self.loadings.items()}
+        grown = min(self.core.ndim, 2)
+        core = np.pad(self.core, [(0, 0)] * (self.core.ndim - grown) + [(0, 1)] * grown)
+        return replace(self, core=core, loadings=loadings)
+
+    def with_own_scale(self) -> Self:
+        """From loadings of length 1 to the family's own convention, if it has another."""
+        return self
+
+    def free_signs(self, axis: int, signs: Array) -> Array:
+        """The changes of sign that are allowed in one mode, given those that are wanted."""
+        return signs
+
+    def flips_alone(self, axis: int) -> bool:
+        """Whether one column of this mode can change sign, with only the core following."""
+        return len(self.sharing(axis)) == 1
+
+    def with_planes(self, axes: Sequence[int]) -> Self:
+        """Note that a rotation has paired the components of these two modes."""
+        return self
+
+    def planes(self, first: int, second: int) -> Array:
+        """The core as a stack of matrices for the components of two modes."""
+        core = np.moveaxis(self.core, (first, second), (-2, -1))
+        return core.reshape(-1, *core.shape[-2:])
+
+    def common_core(self, axis: int) -> Array:
+        """What the core's slices along a mode that is not reduced have in common."""
+        return np.asarray(self.core.mean(axis=axis, keepdims=True))
 
     def grams(self, metrics: Mapping[int, Array]) -> dict[int, Array]:
         """A′A for each axis that has loadings, in the metric of that axis."""
@@ -135,26 +177,31 @@ class Solution:
     def scores(self, axis: int, labels: Sequence[Sequence[str]]) -> tuple[Array, list[str]]:
         """What the model has for each level of a mode, with column names.
 
-        That is the loadings or, where the mode is not reduced, its slice weights or its slices of the core.
+        That is the loadings or, where the mode is not reduced, its slices of the core.
         """
         if axis in self.loadings:
             return self.loadings[axis], list(self.names[axis])
-        if self.slice_weights is not None:
-            return self.slice_weights, list(self.names[1])
         entries = [self.entries(other, labels) for other in range(self.ways) if other != axis]
         return unfold(self.core, axis), [":".join(cell) for cell in product(*entries)]
 
-    def with_scores(self, axis: int, scores: Array) -> "Solution":
+    def with_scores(self, axis: int, scores: Array) -> Self:
         """The inverse of `scores`."""
         if axis in self.loadings:
             return self.with_loadings(axis, scores)
-        if self.slice_weights is not None:
-            return replace(self, core=self.relations * scores[:, :, None] * scores[:, None], slice_weights=scores)
         return replace(self, core=np.moveaxis(scores.reshape(np.moveaxis(self.core, axis, 0).shape), 0, axis))
+
+    def scores_from_core(self, system: Array, right: Array) -> Array | None:
+        """A new slice's scores from the normal equations for its core, where the two are not the same thing."""
+        return None
 
     def entries(self, axis: int, labels: Sequence[Sequence[str]]) -> Sequence[str]:
         """The names along one axis of the core."""
         return self.names.get(self.owner(axis), labels[axis])
+
+    def core_cells(self, modes: Sequence[str], labels: Sequence[Sequence[str]]) -> dict[str, list[str]]:
+        """A column of names per mode, with a row for each stored cell of the core."""
+        entries = {mode: list(self.entries(axis, labels)) for axis, mode in enumerate(modes)}
+        return entries if self.diagonal else crossed(entries)
 
 
 def in_metric(matrix: Array, metric: Array | None) -> Array:

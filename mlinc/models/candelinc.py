@@ -9,8 +9,8 @@ from mlinc.errors import InputError, Notice, counted, dotted
 from mlinc.fitting.canonical import principal_terms
 from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.model import Model, outer_products, require_product, require_room, weighted_factors
-from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Block, Solution
+from mlinc.fitting.specification import Specification
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.dcdd import fit_dcdd
 
@@ -22,6 +22,7 @@ CARROLL = (
 
 class Candelinc(Model):
     name = "candelinc"
+    purpose = "components that each have one loading per level of every mode"
     synonyms = ("candecomp", "parafac", "cp")
     citation = CARROLL
     takes_dimensions = True
@@ -30,7 +31,7 @@ class Candelinc(Model):
     def check_array(self, array: LabelledArray) -> None:
         """Any array will do."""
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Specification) -> None:
         for dimension in problem.dimensions:
             rooms = {axis: problem.room(axis, dimension) for axis in problem.own_axes}
             for axis in problem.own_axes:
@@ -51,17 +52,17 @@ class Candelinc(Model):
                     raise InputError(f"{message} Drop one of the three.", key)
                 require_room(problem, axis, problem.rank, problem.dimensions[0].key)
 
-    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+    def solve(self, problem: Specification, start: Solution | None) -> Solution:
         spaces = [problem.space(axis) for axis in problem.own_axes]
-        tensor, first = problem.data.tensor, weighted_factors(start)
+        cells, first = problem.loss.as_weighted(problem.data.tensor), weighted_factors(start)
         if _is_bilinear(problem):
-            fit = fit_dcdd(tensor, spaces, problem.columns, problem.settings, first)
+            fit = fit_dcdd(cells, spaces, problem.columns, problem.settings, first)
             weights, factors = principal_terms(fit.factors, [space.bases for space in spaces], problem.columns)
             return outer_products(problem, weights, factors, fit.search, problem.data.observed_squares)
-        factors, search = fit_cp(tensor, spaces, problem.settings, first)
+        factors, search = fit_cp(cells, spaces, problem.settings, first)
         return outer_products(problem, np.ones(problem.rank), factors, search, problem.data.observed_squares)
 
-    def parameters(self, problem: Problem) -> int:
+    def parameters(self, problem: Specification) -> int:
         spaces = [problem.space(axis) for axis in problem.own_axes]
         if problem.ways == 2 and not any(space.orthogonal and space.nonnegative for space in spaces):
             return matrix_parameters(problem)
@@ -74,21 +75,21 @@ class Candelinc(Model):
                 )
         return min(count, sum(map(prod, sizes)))
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Specification) -> str:
         return f"the array by a sum of {counted(problem.rank, 'outer product')} of loading vectors"
 
-    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+    def blocks(self, problem: Specification) -> tuple[Block, ...]:
         turns = problem.ways == 2 and not any(c.orthogonal or c.nonnegative for _, c in problem.constraints)
         return tuple(Block(tuple(problem.own_axes), columns, turns) for columns in problem.columns)
 
-    def why_fixed(self, problem: Problem) -> str:
+    def why_fixed(self, problem: Specification) -> str:
         if problem.ways > 2:
             return (
                 "with three or more modes, rotating the components would change the fit. Tucker models can be rotated"
             )
         return "a rotation would break its constraints"
 
-    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+    def review(self, problem: Specification, solution: Solution) -> list[Notice]:
         ranks = [min(problem.rank, problem.freedom(axis)) for axis in problem.own_axes]
         plain = not any(constraint.orthogonal or constraint.nonnegative for _, constraint in problem.constraints)
         short = sum(ranks) < 2 * problem.rank + problem.ways - 1
@@ -101,7 +102,7 @@ class Candelinc(Model):
         return [Notice("not_unique", message)]
 
 
-def _is_bilinear(problem: Problem) -> bool:
+def _is_bilinear(problem: Specification) -> bool:
     """A matrix with linear constraints. Orthogonality costs it nothing where all components share them."""
     constraints = [constraint for _, constraint in problem.constraints]
     orthogonal = any(constraint.orthogonal for constraint in constraints) and len(problem.dimensions) > 1

@@ -1,9 +1,9 @@
 """DCDD: a matrix as a sum of terms Gᵢ Mᵢ Hᵢ′, each with its own constraints. CPCA is the case of one term."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -15,16 +15,17 @@ from mlinc.data.array import Form, LabelledArray, first_cell
 from mlinc.errors import InputError, Notice, counted, quoted
 from mlinc.fitting.canonical import principal_terms
 from mlinc.fitting.counting import matrix_parameters
+from mlinc.fitting.loss import Loss
 from mlinc.fitting.metrics import Whitening, square_root, whitened
-from mlinc.fitting.misfit import fitted, recounted
+from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Model, outer_products, require_room, weighted_factors
-from mlinc.fitting.problem import Problem, Target
 from mlinc.fitting.solution import Block, Solution, in_metric
+from mlinc.fitting.specification import Specification, Target
 from mlinc.job.reading import TableFile
 from mlinc.job.section import Caseless, Section
-from mlinc.models.lincinds import as_scalar_products, with_gaps
-from mlinc.prepare.proximities import KEY, check_symmetric
-from mlinc.prepare.workbench import Workbench, unstreamable
+from mlinc.prepare.proximities import KEY, as_scalar_products, check_symmetric
+from mlinc.prepare.workbench import Workbench
+from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.dcdd import fit_dcdd
 from mlinc.solvers.driver import Search, closed_form
 from mlinc.solvers.gaps import Gaps
@@ -42,8 +43,49 @@ class DcddOptions(Section):
     metrics: dict[str, TableFile] = Field({}, description="Per mode, a file with weights or a full matrix.")
 
 
+@dataclass(frozen=True)
+class Ties:
+    """The mode that `across` binds, and the sets of components that can change sign only together."""
+
+    axis: int
+    sets: tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DcddSolution(Solution):
+    """A solution with ties between its dimensions, or of covariances."""
+
+    ties: Ties | None = None
+    table: tuple[Array, Array] | None = None  # a table with the given covariances, and its residuals
+
+    def stand_in(self) -> tuple[Array, Array] | None:
+        return self.table
+
+    def with_own_scale(self) -> Self:
+        """The tied mode carries the size, so that its equations hold as they were written."""
+        if self.ties is None:
+            return self
+        axis = self.ties.axis
+        if not self.diagonal:  # covariances, whose core becomes the correlations of the components
+            return self.rescaled(axis, np.sqrt(np.diag(self.core)).clip(1e-150))
+        scale = np.sqrt(self.core.clip(0)) if self.paired else self.core
+        return replace(self.with_loadings(axis, self.loadings[axis] * scale), core=np.ones(len(scale)))
+
+    def free_signs(self, axis: int, signs: Array) -> Array:
+        if self.ties is None or axis != self.ties.axis:
+            return signs
+        signs = signs.copy()
+        for members in self.ties.sets:
+            signs[list(members)] = signs[members[0]]
+        return signs
+
+    def flips_alone(self, axis: int) -> bool:
+        return super().flips_alone(axis) and (self.ties is None or axis != self.ties.axis)
+
+
 class Dcdd(Model):
     name = "dcdd"
+    purpose = "components of a matrix, each of which can have its own constraints"
     synonyms = ("cpca",)
     citation = (
         "Takane, Y., Kiers, H. A. L., & de Leeuw, J. (1995). Component analysis with different sets of constraints "
@@ -70,22 +112,22 @@ class Dcdd(Model):
         kind = self.options.input
         if kind == "counts":
             masses = bench.correspondence(KEY)
-            return replace(super().target(bench), masses=masses)
+            return replace(super().target(bench), loss=Loss(masses))
         if kind == "covariances":
             _check_covariances(bench.array)
         elif kind != "table":
             pairs = as_scalar_products(bench, kind)
-            return replace(super().target(bench), missing_pairs=pairs)
+            return replace(super().target(bench), loss=Loss(missing_pairs=pairs))
         return super().target(bench)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Specification) -> None:
         for dimension in problem.dimensions:
             for axis in problem.own_axes:
                 require_room(problem, axis, dimension.rank, dimension.key, dimension)
-        for axis, metric in problem.given_metrics.items():
+        for axis, metric in problem.metrics.items():
             key = "options", "metrics", problem.data.modes[min(axis, problem.own_axes[-1])]
-            if metric.ndim == 2 and not problem.data.in_memory:
-                raise unstreamable(key, "a full metric")
+            if metric.ndim == 2:
+                problem.data.cells.require_in_memory(key, "a full metric")
             for basis in (dimension.basis(axis) for dimension in problem.dimensions):
                 if basis is not None and np.linalg.svdvals(in_metric(basis, metric))[-1] < 1e-13 * np.abs(metric).max():
                     raise InputError(
@@ -100,7 +142,7 @@ class Dcdd(Model):
                     f"across leaves the dimension {name!r} no coordinates but 0. Drop an equation.", ("across",)
                 )
 
-    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+    def solve(self, problem: Specification, start: Solution | None) -> Solution:
         roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
         sides = [Whitening(problem.space(axis), roots.get(axis)) for axis in problem.own_axes]
         if self.options.input == "covariances":
@@ -109,19 +151,22 @@ class Dcdd(Model):
             solution = _symmetric(problem, sides[0], start)
         else:
             solution = _rectangular(problem, sides, start)
-        return replace(solution, tied=_tied_sets(problem), carrier=problem.across.axis) if problem.across else solution
+        if problem.across is None:
+            return solution
+        ties = Ties(problem.across.axis, _tied_sets(problem))
+        return solution.as_type(DcddSolution, ties=ties, table=solution.stand_in())
 
-    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+    def blocks(self, problem: Specification) -> tuple[Block, ...]:
         return tuple(Block(tuple(problem.own_axes), term, turns=True) for term in _terms(problem))
 
-    def parameters(self, problem: Problem) -> int:
+    def parameters(self, problem: Specification) -> int:
         if self.has_cells:
             return matrix_parameters(problem)
         # What the fit has of the rows is fixed by the loadings, so only the columns' side and the sizes count.
         ties = 0 if not problem.across else len(problem.space(0).ties)  # type: ignore[arg-type]
         return sum(d.rank * problem.freedom(0, d) - d.rank * (d.rank - 1) // 2 for d in problem.dimensions) - ties
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Specification) -> str:
         sets = "with separate constraints" if len(problem.dimensions) > 1 else "(constrained principal components)"
         what = {
             "table": "the table",
@@ -132,12 +177,12 @@ class Dcdd(Model):
         weighted = " in the given metrics" if self.options.metrics else ""
         return f"{what}{weighted} by {counted(problem.rank, 'dimension')} {sets}"
 
-    def why_fixed(self, problem: Problem) -> str:
+    def why_fixed(self, problem: Specification) -> str:
         return (
             "each dimension is held by its own constraints. Only a dimension of rank 2 or more, with no tie, can turn"
         )
 
-    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+    def review(self, problem: Specification, solution: Solution) -> list[Notice]:
         notices = []
         if len(problem.dimensions) > 1 and not problem.across:
             rows = _uniqueness(problem, solution)
@@ -159,16 +204,15 @@ class Dcdd(Model):
                     notices.append(Notice("correlated_constraints", message))
         return notices
 
-    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+    def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         return {"unique": all(row["unique"] for row in _uniqueness(problem, solution))}
 
-    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+    def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
         return {"uniqueness": Table.of_rows(_uniqueness(problem, solution))}
 
 
 def _check_covariances(array: LabelledArray) -> None:
-    if not array.in_memory:
-        raise unstreamable(KEY)
+    array.cells.require_in_memory(KEY)
     if array.incomplete:
         raise array.cell_error(
             first_cell(np.isnan(array.values)), "is missing, which a covariance cannot be. Fill it in."
@@ -180,7 +224,7 @@ def _check_covariances(array: LabelledArray) -> None:
         raise InputError(f"{message} Correct it, or use options.input: scalar_products.", KEY, array.origin.name)
 
 
-def _tied_sets(problem: Problem) -> tuple[tuple[int, ...], ...]:
+def _tied_sets(problem: Specification) -> tuple[tuple[int, ...], ...]:
     assert problem.across is not None
     sets: list[set[int]] = []
     for equation in problem.across.equations:
@@ -189,21 +233,23 @@ def _tied_sets(problem: Problem) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(sorted(members)) for members in sets)
 
 
-def _terms(problem: Problem) -> list[tuple[int, ...]]:
+def _terms(problem: Specification) -> list[tuple[int, ...]]:
     """The components of each dimension; one that `across` names stands on its own."""
     tied = {r for members in _tied_sets(problem) for r in members} if problem.across else set()
     rest = [tuple(r for r in columns if r not in tied) for columns in problem.columns]
     return [*filter(None, rest), *((r,) for r in sorted(tied))]
 
 
-def _assembled(problem: Problem, sides: list[Whitening], factors: list[Array], search: Search, unit: float) -> Solution:
+def _assembled(
+    problem: Specification, sides: list[Whitening], factors: list[Array], search: Search, unit: float
+) -> Solution:
     untied = [term for term in _terms(problem) if len(term) > 1 or not problem.across]
     weights, factors = principal_terms(factors, [side.space.bases for side in sides], untied)
     loadings = [side.backward(factor) for side, factor in zip(sides, factors)]
     return outer_products(problem, weights, loadings, search, unit)
 
 
-def _rectangular(problem: Problem, sides: list[Whitening], start: Solution | None) -> Solution:
+def _rectangular(problem: Specification, sides: list[Whitening], start: Solution | None) -> Solution:
     data, gaps = problem.data, None
     roots = {axis: side.root for axis, side in enumerate(sides) if side.root is not None}
     full = any(root.ndim == 2 for root in roots.values())
@@ -215,7 +261,9 @@ def _rectangular(problem: Problem, sides: list[Whitening], start: Solution | Non
     tensor = whitened(Dense(np.nan_to_num(data.values)) if gaps else data.tensor, roots)
     first = weighted_factors(start)
     first = first and [side.forward(factor) for side, factor in zip(sides, first)]
-    fit = fit_dcdd(tensor, [side.space for side in sides], _terms(problem), problem.settings, first, gaps)
+    fit = fit_dcdd(
+        problem.loss.as_weighted(tensor), [side.space for side in sides], _terms(problem), problem.settings, first, gaps
+    )
     solution = _assembled(problem, sides, fit.factors, fit.search, replace(data, cells=tensor).observed_squares)
     if gaps is None or fit.fills is None:
         return solution
@@ -227,8 +275,8 @@ def _completed(values: Array, gaps: Gaps, fills: Array) -> Array:
     return np.asarray(np.nan_to_num(values) + replace(gaps, left=None, right=None).change(fills[None])[0])
 
 
-def _symmetric(problem: Problem, side: Whitening, start: Solution | None) -> Solution:
-    plain, gaps = with_gaps(problem)
+def _symmetric(problem: Specification, side: Whitening, start: Solution | None) -> Solution:
+    plain, gaps = problem.loss.as_symmetric(problem.data)
     tensor, space = whitened(plain, {} if side.root is None else {0: side.root, 1: side.root}), side.space
     if gaps is None and space.shared and space.ties is None and problem.room(0) <= LONGEST_EXACT:
         return _assembled(problem, [side], *_by_eigenvectors(tensor, space), tensor.total)
@@ -255,21 +303,22 @@ def _by_eigenvectors(tensor: Tensor, space: Space) -> tuple[list[Array], Search]
     return [(vectors if basis is None else basis @ vectors) * np.sqrt(values.clip(0))], closed_form(loss)
 
 
-def _of_covariances(problem: Problem, side: Whitening) -> Solution:
+def _of_covariances(problem: Specification, side: Whitening) -> Solution:
     """Section 2.3: fit a square root of the covariances as if it were the data, and keep the columns' side."""
     root = side.forward(square_root(problem.data.values)).T
     rows = Whitening(Space(len(root), (None,) * problem.rank), None)
-    fit = fit_dcdd(Dense(root), [rows.space, side.space], _terms(problem), problem.settings)
+    fit = fit_dcdd(WeightedCells(Dense(root)), [rows.space, side.space], _terms(problem), problem.settings)
     both = _assembled(problem, [rows, side], fit.factors, fit.search, float((root**2).sum()))
     both = replace(both, paired=False)
     scores = both.loadings[0] * both.core
-    residual = root - side.forward(fitted(both).T).T
+    residual = root - side.forward(both.fitted().T).T
     core = np.diag(scores.T @ scores) if len(problem.dimensions) == 1 and not problem.across else scores.T @ scores
     loadings, names = {0: both.loadings[1]}, {0: both.names[1]}
-    return replace(both, core=core, loadings=loadings, names=names, paired=True, residual_roots=(root, residual))
+    columns_side = replace(both, core=core, loadings=loadings, names=names, paired=True)
+    return columns_side.as_type(DcddSolution, table=(root, residual))
 
 
-def _uniqueness(problem: Problem, solution: Solution) -> list[dict[str, Any]]:
+def _uniqueness(problem: Specification, solution: Solution) -> list[dict[str, Any]]:
     """Section 3.1: a term is unique if, on one side at least, its design is disjoint from the others' loadings."""
     rows = []
     for dimension, columns in zip(problem.dimensions, problem.columns):
@@ -284,7 +333,7 @@ def _uniqueness(problem: Problem, solution: Solution) -> list[dict[str, Any]]:
     return rows
 
 
-def _correlation(problem: Problem, axis: int, one: Array | None, other: Array | None) -> float:
+def _correlation(problem: Specification, axis: int, one: Array | None, other: Array | None) -> float:
     """The first canonical correlation of two designs, their constants aside."""
     if one is None or other is None or one is other:
         return 0.0

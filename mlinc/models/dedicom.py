@@ -1,27 +1,27 @@
 """DEDICOM: a square table of directed relations, or a stack of them, as A R A′."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.subspaces import lengths
+from mlinc.algebra.tensor import Window, everything
 from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, counted
 from mlinc.fitting.canonical import principal_core
+from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Model, require_room
-from mlinc.fitting.problem import Problem, Target
-from mlinc.fitting.solution import Bias, Block, Solution
+from mlinc.fitting.solution import Block, Solution
+from mlinc.fitting.specification import Specification, Target
 from mlinc.fitting.study import require_observed
 from mlinc.job.section import Caseless, Section, refuse, shorthand
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers import dedicom as solver
-from mlinc.solvers.squares import Squares
 from mlinc.table import Table
 
 Biases = Literal["none", "row", "column", "both", "adjusted_row", "adjusted_column", "adjusted_both"]
@@ -45,14 +45,93 @@ class DedicomOptions(Section):
     slices: Annotated[Literal["free", "weighted"], Caseless] = "free"
 
 
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """Factors for the rows and the columns: of the model, or if `on_data` of the data."""
+
+    rows: Array
+    columns: Array
+    on_data: bool
+
+    def cells(self, where: Window) -> Array:
+        return np.outer(self.rows[where[-2]], self.columns[where[-1]])
+
+
+@dataclass(frozen=True, eq=False)
+class DedicomSolution(Solution):
+    """With `slice_weights`, which are the diagonals of the Dₖ as slices × types, the core holds Dₖ R Dₖ."""
+
+    bias: Bias | None = None
+    slice_weights: Array | None = None
+
+    @property
+    def relations(self) -> Array:
+        """The R that the slices weigh."""
+        assert self.slice_weights is not None
+        pairs = self.slice_weights[:, :, None] * self.slice_weights[:, None]
+        return np.asarray((self.core * pairs).sum(axis=0) / (pairs**2).sum(axis=0).clip(1e-300))
+
+    @property
+    def multilinear(self) -> bool:
+        return self.bias is None
+
+    def extras(self) -> dict[str, Any]:
+        extras: dict[str, Any] = {"bias_on_data": bool(self.bias and self.bias.on_data)}
+        if self.bias:
+            extras["bias"] = np.array([self.bias.rows, self.bias.columns])
+        if self.slice_weights is not None:
+            extras["slice_weights"] = self.slice_weights
+        return extras
+
+    def fitted(self, where: Window | None = None) -> Array:
+        cells = super().fitted(where)
+        if self.bias and not self.bias.on_data:
+            return np.asarray(cells * self.bias.cells(where or everything(self.ways)))
+        return cells
+
+    def data_factors(self, where: Window) -> Array | None:
+        return self.bias.cells(where) if self.bias and self.bias.on_data else None
+
+    def reordered(self, axes: Sequence[int], order: Array) -> Self:
+        moved = super().reordered(axes, order)
+        return moved if self.slice_weights is None else replace(moved, slice_weights=self.slice_weights[:, order])
+
+    def taken(self, axis: int, levels: Array) -> Self:
+        sample = super().taken(axis, levels)
+        return sample if self.slice_weights is None else replace(sample, slice_weights=self.slice_weights[levels])
+
+    def padded(self) -> Self:
+        if self.slice_weights is None:
+            return super().padded()
+        return replace(super().padded(), slice_weights=np.pad(self.slice_weights, [(0, 0), (0, 1)]))
+
+    def common_core(self, axis: int) -> Array:
+        return super().common_core(axis) if self.slice_weights is None else self.relations[None]
+
+    def scores(self, axis: int, labels: Sequence[Sequence[str]]) -> tuple[Array, list[str]]:
+        if axis in self.loadings or self.slice_weights is None:
+            return super().scores(axis, labels)
+        return self.slice_weights, list(self.names[1])
+
+    def with_scores(self, axis: int, scores: Array) -> Self:
+        if axis in self.loadings or self.slice_weights is None:
+            return super().with_scores(axis, scores)
+        return replace(self, core=self.relations * scores[:, :, None] * scores[:, None], slice_weights=scores)
+
+    def scores_from_core(self, system: Array, right: Array) -> Array | None:
+        return None if self.slice_weights is None else _slice_weights(self, system, right)
+
+
 class Dedicom(Model):
     name = "dedicom"
+    purpose = "a few latent types, and the directed relations between them"
     citation = (
         "Harshman, R. A. (1981). Alternating least squares estimation for the single domain DEDICOM model. "
         "Technical memorandum, Bell Laboratories, Murray Hill, NJ."
     )
     Options = DedicomOptions
     streams = False
+    pictures = ("relations",)
 
     options: DedicomOptions
 
@@ -70,7 +149,7 @@ class Dedicom(Model):
         ignore, weight = self.options.diagonal == "ignore", self.options.skew_weight
         require_observed(bench.array, paired=True, diagonal=not ignore)
         if isinstance(weight, str):
-            symmetric, skew = _squares(bench.array, 1, ignore).parts
+            symmetric, skew = Loss(ignore_diagonal=ignore).as_squares(bench.array).parts
             if min(symmetric, skew) <= 1e-12 * max(symmetric, skew):
                 message = (
                     "options.skew_weight is 'balanced', "
@@ -78,28 +157,30 @@ class Dedicom(Model):
                 )
                 raise InputError(f"{message} Give a number instead.", ("options", "skew_weight"))
             weight = (symmetric / skew) ** 0.5
-        return replace(super().target(bench), ignore_diagonal=ignore, skew_weight=weight)
+        return replace(super().target(bench), loss=Loss(skew_weight=weight, ignore_diagonal=ignore))
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Specification) -> None:
         require_room(problem, problem.ways - 2, problem.rank, ("rank",))
 
-    def _variant(self, problem: Problem) -> solver.Variant:
+    def _variant(self, problem: Specification) -> solver.Variant:
         bias = self.options.bias
         columns = bias.endswith(("column", "both")) and not self._bias_can_move(problem)
         return solver.Variant(
             bias.endswith(("row", "both")), columns, bias.startswith("adj"), self.options.slices == "weighted"
         )
 
-    def _bias_can_move(self, problem: Problem) -> bool:
+    def _bias_can_move(self, problem: Specification) -> bool:
         """Free loadings can absorb any factor that rows and columns share, so only their ratio is fitted."""
         return self.options.bias == "both" and problem.room(problem.ways - 2) == problem.data.shape[-1]
 
-    def solve(self, problem: Problem, start: Solution | None) -> Solution:
-        target, axis, variant = problem.target, problem.ways - 2, self._variant(problem)
-        squares = _squares(problem.data, target.skew_weight, target.ignore_diagonal)
+    def solve(self, problem: Specification, start: Solution | None) -> Solution:
+        loss, axis, variant = problem.loss, problem.ways - 2, self._variant(problem)
+        squares = loss.as_squares(problem.data)
         slice_basis = problem.dimensions[0].basis(0) if axis else None
         dedicom = solver.Dedicom(squares, problem.space(axis), variant, slice_basis)
-        parts, search = solver.fit_dedicom(dedicom, problem.settings, _as_parts(start, variant) if start else None)
+        parts, search = solver.fit_dedicom(
+            dedicom, problem.settings, _as_parts(_own(start), variant) if start else None
+        )
         loadings, cores, bias = parts.loadings, parts.cores, None
         if variant.biased:
             rows, columns = (
@@ -108,32 +189,34 @@ class Dedicom(Model):
             if self._bias_can_move(problem):
                 rows, columns, loadings = rows**0.5, rows**-0.5, loadings * rows[:, None] ** 0.5
             bias = Bias(rows, columns, variant.on_data)
-        elif target.skew_weight == 0 and squares.observed is None:  # the loss then says nothing of the skew part
+        elif loss.skew_weight == 0 and squares.observed is None:  # the loss then says nothing of the skew part
             cores = (cores + cores.mT) / 2
         sums = squares.total, squares.total, squares.total * search.best.loss
         core = cores if axis else cores[0]
-        solution = Solution(core, {axis: loadings}, {axis: problem.components}, True, search, *sums, bias=bias)
+        solution: Solution = DedicomSolution(
+            core, {axis: loadings}, {axis: problem.components}, True, search, *sums, bias=bias
+        )
         if variant.weighted_slices:
             solution = replace(
-                solution, slice_weights=_standard_weights(parts.slice_weights, signs=slice_basis is None)
+                _own(solution), slice_weights=_standard_weights(parts.slice_weights, signs=slice_basis is None)
             )
         else:
             solution = principal_core(solution)
         return recounted(problem, solution) if variant.on_data else solution
 
-    def parameters(self, problem: Problem) -> int:
+    def parameters(self, problem: Specification) -> int:
         variant, levels = self._variant(problem), problem.freedom(problem.ways - 2)
         rank, slices = min(problem.rank, levels), problem.freedom(0) if problem.ways == 3 else 1
-        relations = rank**2 if problem.target.skew_weight else rank * (rank + 1) // 2
+        relations = rank**2 if problem.loss.skew_weight else rank * (rank + 1) // 2
         count = levels * rank - rank**2 + slices * relations
         if variant.weighted_slices:
             count = min(count, levels * rank + relations + slices * rank - 2 * rank)
         return count + (variant.row_bias + variant.column_bias) * (problem.data.shape[-1] - 1)
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Specification) -> str:
         options = self.options
         notes = ["ignoring the diagonal"] * (options.diagonal == "ignore")
-        notes += [f"weighting the skew-symmetric residuals by {problem.target.skew_weight:.3g}"] * (
+        notes += [f"weighting the skew-symmetric residuals by {problem.loss.skew_weight:.3g}"] * (
             options.skew_weight != 1
         )
         notes += ["with one R that each slice weights"] * (options.slices == "weighted")
@@ -144,29 +227,51 @@ class Dedicom(Model):
         model = f"the relations by A R A′ with {counted(problem.rank, 'latent type')}"
         return ", ".join([model, *notes])
 
-    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+    def blocks(self, problem: Specification) -> tuple[Block, ...]:
         return (Block((problem.ways - 2,), problem.columns[0], turns=self.options.slices == "free"),)
 
-    def why_fixed(self, problem: Problem) -> str:
+    def why_fixed(self, problem: Specification) -> str:
         return "with slices: weighted, each slice weighs these very axes. Use slices: free to rotate"
 
-    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+    def restored(self, solution: Solution, extras: Mapping[str, Any]) -> Solution:
+        bias = Bias(extras["bias"][0], extras["bias"][1], extras["bias_on_data"]) if "bias" in extras else None
+        return solution.as_type(DedicomSolution, bias=bias, slice_weights=extras.get("slice_weights"))
+
+    def divergence(self, problem: Specification, solution: Solution) -> str | None:
+        solution = _own(solution)
+        bias, best = solution.bias, solution.search.best
+        limit = solver.RUNAWAY / 2 if self.options.bias == "both" else solver.RUNAWAY
+        if bias and np.abs(np.log([bias.rows, bias.columns])).max() > limit:
+            return (
+                "a bias is diverging toward 0 or infinity. "
+                "Look for a row or column that is nearly empty, or drop the bias."
+            )
+        if bias and bias.on_data and not best.converged and best.iterations > 1000:
+            return (
+                "the biases on the data are diverging: they keep shifting weight to a few levels that can be fitted "
+                "exactly. Lower the rank, adjust one side only, or put the bias in the model."
+            )
+        if solution.slice_weights is not None:
+            gram = solution.grams(problem.metrics)[1]
+            if np.linalg.eigvalsh(gram)[(np.diag(gram) == 0).sum()] < 1e-3:
+                return "the types' loadings are diverging toward each other. Lower the rank, or use slices: free."
+        return None
+
+    def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         """The unweighted fit of the symmetric part and of the skew part."""
-        symmetric, whole = (
-            recounted(replace(problem, target=replace(problem.target, skew_weight=weight)), solution)
-            for weight in (0, 1)
-        )
+        symmetric, whole = (recounted(problem.with_loss(skew_weight=weight), solution) for weight in (0, 1))
         parts = {
             "symmetric": (symmetric.ss_total, symmetric.ss_residual),
             "skew": (max(whole.ss_total - symmetric.ss_total, 0), max(whole.ss_residual - symmetric.ss_residual, 0)),
         }
-        figures: dict[str, Any] = {"skew_weight": problem.target.skew_weight}
+        figures: dict[str, Any] = {"skew_weight": problem.loss.skew_weight}
         for name, (total, residual) in parts.items():
             figures |= {f"ss_total_{name}": total, f"ss_residual_{name}": residual}
             figures[f"fit_percent_{name}"] = 100 * (1 - residual / total) if total > 1e-13 * whole.ss_total else None
         return figures
 
-    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+    def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
+        solution = _own(solution)
         data, names, axis = problem.data, list(solution.names[problem.ways - 2]), problem.ways - 2
         relations, labels, tables = solution.core, {data.modes[axis]: names}, {}
         if solution.slice_weights is not None:
@@ -186,11 +291,6 @@ class Dedicom(Model):
         return tables
 
 
-def _squares(array: LabelledArray, skew_weight: float, ignore_diagonal: bool) -> Squares:
-    cells = array.cells if isinstance(array.cells, Sparse) else array.values
-    return Squares.of(cells, skew_weight, ignore_diagonal=ignore_diagonal)
-
-
 def _standard_weights(weights: Array, *, signs: bool) -> Array:
     """Columns with a root mean square of 1 that, like the rows if their `signs` are free, lean positive."""
     weights = weights / lengths(weights) * len(weights) ** 0.5
@@ -199,7 +299,12 @@ def _standard_weights(weights: Array, *, signs: bool) -> Array:
     return np.asarray(weights * np.where(weights.sum(axis=0) < 0, -1, 1))
 
 
-def _as_parts(start: Solution, variant: solver.Variant) -> solver.Parts:
+def _own(solution: Solution) -> DedicomSolution:
+    assert isinstance(solution, DedicomSolution)
+    return solution
+
+
+def _as_parts(start: DedicomSolution, variant: solver.Variant) -> solver.Parts:
     loadings, empty = start.loadings[start.ways - 2], np.empty(0)
     rows, columns = (np.log(start.bias.rows), np.log(start.bias.columns)) if start.bias else (empty, empty)
     if variant.row_bias and not variant.column_bias:  # undo the even split of `both`
@@ -208,3 +313,21 @@ def _as_parts(start: Solution, variant: solver.Variant) -> solver.Parts:
     if start.slice_weights is None:
         return solver.Parts(loadings, start.core, empty, *biases)
     return solver.Parts(loadings, start.relations, start.slice_weights, *biases)
+
+
+def _slice_weights(solution: DedicomSolution, system: Array, right: Array) -> Array:
+    """The D of D R D, from the normal equations for a free core, tried from each fitted slice's weights."""
+    from scipy.optimize import minimize
+
+    assert solution.slice_weights is not None
+    relations = solution.relations
+    unit = float(relations.ravel() @ system @ relations.ravel())
+
+    def misfit(weights: Array) -> tuple[float, Array]:
+        core = (relations * np.outer(weights, weights)).ravel()
+        pull = 2 * (system @ core - right).reshape(relations.shape) * relations
+        return float(core @ (system @ core - 2 * right)) / unit, (pull + pull.T) @ weights / unit
+
+    fits = [minimize(misfit, start, jac=True, options={"gtol": 1e-12}) for start in solution.slice_weights[:20]]
+    best = min(fits, key=lambda fit: fit.fun).x
+    return np.asarray(best if best @ solution.slice_weights.mean(axis=0) >= 0 else -best)

@@ -6,20 +6,18 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from mlinc.algebra.products import Array
-from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, Notice
 from mlinc.fitting.counting import matrix_parameters
+from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Model, outer_products, require_room
-from mlinc.fitting.problem import Problem, Target
 from mlinc.fitting.solution import Solution
+from mlinc.fitting.specification import Specification, Target
 from mlinc.job.section import Caseless, Section, refuse
 from mlinc.models.candelinc import CARROLL
-from mlinc.prepare.proximities import check_symmetric, to_scalar_products
+from mlinc.prepare.proximities import as_scalar_products
 from mlinc.prepare.workbench import Workbench
-from mlinc.solvers.gaps import Gaps
 from mlinc.solvers.indscal import Indscal, fit_indscal, internal_designs
 from mlinc.table import Table
 
@@ -42,6 +40,7 @@ class LincindsOptions(Section):
 
 class Lincinds(Model):
     name = "lincinds"
+    purpose = "one map of the stimuli, whose axes each subject weighs differently"
     synonyms = ("indscal",)
     citation = CARROLL
     Options = LincindsOptions
@@ -60,9 +59,9 @@ class Lincinds(Model):
             bench.scale(
                 0, ("options", "normalize"), "sees no difference between any stimuli. Remove that subject.", total=True
             )
-        return replace(super().target(bench), missing_pairs=pairs)
+        return replace(super().target(bench), loss=Loss(missing_pairs=pairs))
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Specification) -> None:
         for dimension in problem.dimensions:
             require_room(problem, 1, dimension.rank, dimension.key, dimension)
         if self.options.approximate and len(problem.dimensions) > 1:
@@ -73,8 +72,8 @@ class Lincinds(Model):
                 f"{message} Use rank in place of dimensions, or the exact fit.", ("options", "approximate")
             )
 
-    def solve(self, problem: Problem, start: Solution | None) -> Solution:
-        tensor, gaps = with_gaps(problem)
+    def solve(self, problem: Specification, start: Solution | None) -> Solution:
+        tensor, gaps = problem.loss.as_symmetric(problem.data)
         indscal = Indscal(tensor, problem.space(1), problem.space(0), gaps)
         if self.options.approximate:
             indscal = internal_designs(indscal, subjects_too=self.options.internal_design == "both")
@@ -83,17 +82,15 @@ class Lincinds(Model):
         solution = outer_products(problem, np.ones(problem.rank), loadings, fit.search, tensor.total)
         if gaps is None:
             return solution
-        completed = (
-            None if problem.target.missing_pairs is None else tensor.project({}) + gaps.change(fit.fills[None])[0]
-        )
+        completed = None if problem.loss.missing_pairs is None else tensor.project({}) + gaps.change(fit.fills[None])[0]
         return recounted(problem, replace(solution, completed=completed))
 
-    def parameters(self, problem: Problem) -> int:
+    def parameters(self, problem: Specification) -> int:
         if all(problem.freedom(0, dimension) == 1 for dimension in problem.dimensions) and problem.space(0).shared:
             return matrix_parameters(problem)  # with one pattern of weights, the axes turn freely
         return sum(d.rank * (problem.freedom(0, d) + problem.freedom(1, d) - 1) for d in problem.dimensions)
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Specification) -> str:
         source = "" if self.options.input == "scalar_products" else " (the doubly centred, squared dissimilarities)"
         scaled = ", scaled to a sum of squares of 1," if self.options.normalize else ""
         rapid = ", in the rapid approximation" if self.options.approximate else ""
@@ -102,13 +99,16 @@ class Lincinds(Model):
             f"{problem.rank}-dimensional stimulus space with non-negative subject weights{rapid}"
         )
 
-    def nonnegative(self, problem: Problem, axis: int) -> list[int]:
+    def nonnegative(self, problem: Specification, axis: int) -> list[int]:
         return list(range(problem.rank)) if axis == 0 else []
 
-    def why_fixed(self, problem: Problem) -> str:
+    def weighs(self, axis: int) -> bool:
+        return axis == 0
+
+    def why_fixed(self, problem: Specification) -> str:
         return "the subjects weigh these very axes, so rotating them would change the fit"
 
-    def review(self, problem: Problem, solution: Solution) -> list[Notice]:
+    def review(self, problem: Specification, solution: Solution) -> list[Notice]:
         if not any(axis == 0 for axis, _ in problem.constraints):
             return []
         message = (
@@ -118,28 +118,10 @@ class Lincinds(Model):
         )
         return [Notice("subject_constraints", message)]
 
-    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+    def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
         weights = solution.loadings[0] * solution.core
         return {
             "subject_weights": Table.of_matrix(
                 problem.data.modes[0], problem.data.labels[0], solution.names[0], weights
             )
         }
-
-
-def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
-    """Check a symmetric input and convert it. Return the missing pairs of dissimilarities."""
-    check_symmetric(bench.array, kind.replace("_", " "))
-    return None if kind == "scalar_products" else to_scalar_products(bench, kind)
-
-
-def with_gaps(problem: Problem) -> tuple[Tensor, Gaps | None]:
-    """The symmetric array with no NaN, and the cells whose values are to be fitted."""
-    data, pairs = problem.data, problem.target.missing_pairs
-    if pairs is not None:
-        centring = np.eye(data.shape[-1]) - 1 / data.shape[-1]
-        return data.tensor, Gaps(data.shape, pairs, centring, centring, mirrored=True)
-    if not data.incomplete:
-        return data.tensor, None
-    cells = np.nonzero(np.triu(np.isnan(data.values)))
-    return Dense(np.nan_to_num(data.values)), Gaps(data.shape, cells, mirrored=True)

@@ -1,90 +1,100 @@
 """TUCKALS3, TUCKALS2 and TUCKALS1: a core array, with orthonormal loadings for all modes, for two, or for one."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mlinc.algebra.products import Array, project
-from mlinc.algebra.streamed import Streamed
-from mlinc.algebra.subspaces import SMALL
 from mlinc.data.array import LabelledArray
 from mlinc.errors import Key
 from mlinc.fitting.canonical import principal_core
 from mlinc.fitting.model import Model, require_product, require_room
-from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Block, Solution
+from mlinc.fitting.specification import Specification
 from mlinc.job.reading import MOST_MODES
-from mlinc.prepare.workbench import unstreamable
 from mlinc.solvers.tucker import fit_tucker
 from mlinc.table import Table
 
 LARGEST_AVERAGE = 250_000  # cells of the average matrix and of the joint plots, above which they are not written
 
 
+@dataclass(frozen=True, eq=False)
+class TuckerSolution(Solution):
+    paired_axes: Sequence[int] = ()  # the two whose planes of the core were rotated toward diagonal
+
+    def with_planes(self, axes: Sequence[int]) -> Self:
+        return replace(self, paired_axes=axes)
+
+
 class Tuckals3(Model):
     name = "tuckals3"
+    purpose = "components for each mode, and a core that links them"
     synonyms: ClassVar[tuple[str, ...]] = ("tucker3", "tucker")
     citation = (
         "Kroonenberg, P. M., & de Leeuw, J. (1980). Principal component analysis of three-mode data by means of "
         "alternating least squares algorithms. Psychometrika, 45, 69–97."
     )
     reduced_modes: ClassVar[int | None] = None
+    pictures = ("core_planes",)
 
     def check_array(self, array: LabelledArray) -> None:
         self.require_ways(
             array, range(3, MOST_MODES + 1), "Name three or more in data.modes; for a matrix, use candelinc."
         )
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Specification) -> None:
         keys: dict[int, Key] = {axis: ("rank", problem.data.modes[axis]) for axis in problem.ranks}
         sizes = {axis: problem.ranks.get(axis, problem.room(axis)) for axis in problem.own_axes}
         for axis, rank in problem.ranks.items():
             require_room(problem, axis, rank, keys[axis])
         for axis, rank in problem.ranks.items():
             require_product(problem, rank, {n: size for n, size in sizes.items() if n != axis}, keys[axis])
-        cells = problem.data.cells
-        core = prod(problem.ranks.get(axis, size) for axis, size in enumerate(cells.shape))
-        if isinstance(cells, Streamed) and core > max(SMALL, cells.memory // 64):
-            raise unstreamable(("rank",), f"a core of {core:,} cells")
+        core = prod(problem.ranks.get(axis, size) for axis, size in enumerate(problem.data.shape))
+        problem.data.cells.require_room_for(core, ("rank",), f"a core of {core:,} cells")
 
-    def solve(self, problem: Problem, start: Solution | None) -> Solution:
+    def solve(self, problem: Specification, start: Solution | None) -> Solution:
         spaces = {axis: problem.space(axis) for axis in sorted(problem.ranks)}
         unreduced = {n: c.basis for n, c in problem.constraints if n not in spaces and c.basis is not None}
         first = dict(start.loadings) if start else None
-        core, loadings, search = fit_tucker(problem.data.tensor, spaces, problem.settings, first, unreduced)
+        cells = problem.loss.as_weighted(problem.data.tensor)
+        core, loadings, search = fit_tucker(cells, spaces, problem.settings, first, unreduced)
         names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
         total, loadings = problem.data.observed_squares, {axis: loadings[axis] for axis in spaces}
-        solution = Solution(core, loadings, names, False, search, total, total, total * search.best.loss)
+        solution: Solution = TuckerSolution(
+            core, loadings, names, False, search, total, total, total * search.best.loss
+        )
         return solution if start and not problem.data.incomplete else principal_core(solution)  # orthonormal either way
 
-    def blocks(self, problem: Problem) -> tuple[Block, ...]:
+    def blocks(self, problem: Specification) -> tuple[Block, ...]:
         return tuple(Block((axis,), tuple(range(rank)), turns=True) for axis, rank in sorted(problem.ranks.items()))
 
-    def why_fixed(self, problem: Problem) -> str:
+    def why_fixed(self, problem: Specification) -> str:
         return "a single component cannot turn"
 
-    def parameters(self, problem: Problem) -> int:
+    def parameters(self, problem: Specification) -> int:
         sizes = {axis: problem.freedom(axis) for axis in problem.own_axes}
         ranks = {axis: min(problem.ranks.get(axis, size), size) for axis, size in sizes.items()}
         return prod(ranks.values()) + sum(rank * (sizes[axis] - rank) for axis, rank in ranks.items())
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Specification) -> str:
         ranks = ", ".join(f"{rank} for {problem.data.modes[axis]}" for axis, rank in sorted(problem.ranks.items()))
         return f"the array by a core array and components ({ranks})"
 
-    def figures(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+    def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         if len(solution.loadings) < 2:
             return {}
-        planes = frontal_planes(solution, *plane_axes(solution))
+        planes = solution.planes(*plane_axes(solution))
         return {"diagonality_percent": diagonality(planes)} if planes.shape[1] == planes.shape[2] else {}
 
-    def tables(self, problem: Problem, solution: Solution) -> dict[str, Table]:
+    def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
         if len(solution.loadings) < 2:
             return {}
         (first, second), data = plane_axes(solution), problem.data
         planes, rows, columns = (
-            frontal_planes(solution, first, second),
+            solution.planes(first, second),
             solution.loadings[first],
             solution.loadings[second],
         )
@@ -103,12 +113,14 @@ class Tuckals3(Model):
 
 class Tuckals2(Tuckals3):
     name = "tuckals2"
+    purpose = "components for two modes, linked anew for each level of the rest"
     synonyms = ("tucker2",)
     reduced_modes = 2
 
 
 class Tuckals1(Tuckals3):
     name = "tuckals1"
+    purpose = "components for one mode"
     synonyms = ("tucker1",)
     reduced_modes = 1
 
@@ -118,16 +130,12 @@ class Tuckals1(Tuckals3):
 
 def plane_axes(solution: Solution) -> tuple[int, int]:
     """The modes whose components span the frontal planes: those rotated to that end, or the first two reduced."""
-    first, second, *_ = solution.planes or solution.loadings
+    assert isinstance(solution, TuckerSolution)
+    first, second, *_ = solution.paired_axes or solution.loadings
     return first, second
 
 
-def frontal_planes(solution: Solution, first: int, second: int) -> Array:
-    core = np.moveaxis(solution.core, (first, second), (-2, -1))
-    return core.reshape(-1, *core.shape[-2:])
-
-
-def plane_names(problem: Problem, solution: Solution) -> list[str]:
+def plane_names(problem: Specification, solution: Solution) -> list[str]:
     names = [""]
     for axis in range(solution.ways):
         if axis not in plane_axes(solution):
@@ -153,9 +161,9 @@ def joint_plot(solution: Solution, plane: Array) -> tuple[Array, Array]:
     return balance * points * roots, columns.Q @ right.T * roots / balance
 
 
-def _joint_plot_table(problem: Problem, solution: Solution) -> Table:
+def _joint_plot_table(problem: Specification, solution: Solution) -> Table:
     axes, data = plane_axes(solution), problem.data
-    points = np.vstack([side for plane in frontal_planes(solution, *axes) for side in joint_plot(solution, plane)])
+    points = np.vstack([side for plane in solution.planes(*axes) for side in joint_plot(solution, plane)])
     levels = [(data.modes[axis], label) for axis in axes for label in data.labels[axis]]
     plane, mode, label = zip(*((name, *level) for name in plane_names(problem, solution) for level in levels))
     axes_columns = {f"axis{r + 1}": column for r, column in enumerate(points.T)}

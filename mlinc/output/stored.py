@@ -18,10 +18,11 @@ from mlinc.analysis.rotation import configuration
 from mlinc.data.labels import match
 from mlinc.design.constraint import Design
 from mlinc.errors import InputError, Notice
-from mlinc.fitting.misfit import Loss
+from mlinc.fitting.loss import Loss
 from mlinc.fitting.problem import Problem
-from mlinc.fitting.solution import Bias, Solution
+from mlinc.fitting.solution import Solution
 from mlinc.job.source import shown
+from mlinc.models.registry import model_named
 from mlinc.output.manifest import FORMAT, Manifest, read_manifest
 from mlinc.solvers.driver import closed_form
 
@@ -49,8 +50,8 @@ def encode_model(findings: Findings) -> bytes:
     arrays: dict[str, Any] = {"core": solution.core, **problem.target.statistics}
     arrays |= {f"loadings{axis}": matrix for axis, matrix in solution.loadings.items()}
     arrays |= {f"metric{axis}": metric for axis, metric in problem.metrics.items()}
-    arrays |= {"bias": [solution.bias.rows, solution.bias.columns]} if solution.bias else {}
-    arrays |= {} if solution.slice_weights is None else {"slice_weights": solution.slice_weights}
+    extras = solution.extras()
+    arrays |= {name: value for name, value in extras.items() if isinstance(value, np.ndarray)}
     designs: list[dict[str, Any]] = []
     for axis in problem.own_axes:
         for part in regressions(problem, solution, axis):
@@ -67,9 +68,9 @@ def encode_model(findings: Findings) -> bytes:
         "paired": solution.paired,
         "oblique": sorted(oblique_axes(problem, solution)),
         "nonnegative": {axis: problem.model.nonnegative(problem, axis) for axis in solution.loadings},
-        "bias_on_data": bool(solution.bias and solution.bias.on_data),
-        "skew_weight": problem.target.skew_weight,
-        "ignore_diagonal": problem.target.ignore_diagonal,
+        **{name: value for name, value in extras.items() if name not in arrays},
+        "skew_weight": problem.loss.skew_weight,
+        "ignore_diagonal": problem.loss.ignore_diagonal,
         "designs": designs,
     }
     buffer = io.BytesIO()
@@ -98,10 +99,9 @@ def _decode(manifest: Manifest, arrays: Mapping[str, Array]) -> Stored:
     about = json.loads(arrays["about"].tobytes())
     names = {int(axis): names for axis, names in about["names"].items()}
     loadings = {axis: arrays[f"loadings{axis}"] for axis in names}
-    bias = Bias(arrays["bias"][0], arrays["bias"][1], about["bias_on_data"]) if "bias" in arrays else None
-    solution = Solution(
-        arrays["core"], loadings, names, about["paired"], closed_form(0), 1, 1, 0, bias, arrays.get("slice_weights")
-    )
+    model = model_named(manifest["job"]["model"], manifest["job"]["options"])
+    plain = Solution(arrays["core"], loadings, names, about["paired"], closed_form(0), 1, 1, 0)
+    solution = model.restored(plain, {**about, **arrays})
     parts: dict[int, list[Regression]] = {}
     for index, entry in enumerate(about["designs"]):
         attributes = {

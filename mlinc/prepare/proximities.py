@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.algebra.storage import unstreamable
 from mlinc.algebra.tensor import Dense, Window
 from mlinc.data.array import LabelledArray, first_cell
 from mlinc.errors import InputError, Notice
-from mlinc.prepare.workbench import Workbench, unstreamable
+from mlinc.prepare.workbench import Workbench
 
 KEY = ("options", "input")
 
@@ -66,6 +67,12 @@ def _survey(names: LabelledArray, negatives: bool, block: Array, where: Window) 
     own, seen = block[..., diagonal], ~np.isnan(block)
     sums = np.array([np.nansum(own), np.sum(block, where=seen), (~np.isnan(own)).sum(), seen.sum()])
     return [sums - [0, sums[0], 0, sums[2]]]
+
+
+def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
+    """Check a symmetric input and convert it. Return the missing pairs of dissimilarities."""
+    check_symmetric(bench.array, kind.replace("_", " "))
+    return None if kind == "scalar_products" else to_scalar_products(bench, kind)
 
 
 def to_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:

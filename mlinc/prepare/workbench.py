@@ -10,8 +10,7 @@ import numpy as np
 from mlinc.algebra import tensor as blocks
 from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
-from mlinc.algebra.streamed import Streamed
-from mlinc.algebra.subspaces import SMALL
+from mlinc.algebra.storage import unstreamable
 from mlinc.algebra.tensor import Dense, Tensor, Window, part_of
 from mlinc.data.array import LabelledArray, Origin, first_cell
 from mlinc.errors import InputError, Key, Notice, dotted
@@ -53,7 +52,7 @@ class Workbench:
             (kept,) = set(range(len(shape))) - set(axes)
             sums = [cells.level_sums(cells.values**power, kept).reshape(shape) for power in powers]
             return [np.full(shape, cells.size / shape[kept]) if power == 0 else s for power, s in zip(powers, sums)]
-        if isinstance(cells, Streamed) and prod(shape) > max(SMALL, cells.memory // 64):
+        if not cells.has_room_for(prod(shape)):
             raise InputError(f"{dotted(key)} needs more statistics than fit in memory. Raise solver.memory_limit.", key)
         kernel = partial(
             _moments, axes, [power for power in powers if power or self.array.incomplete], self.array.incomplete
@@ -174,8 +173,7 @@ class Workbench:
         between, over = array.axis(profiles.between, (*key, "between")), array.axis(profiles.over, (*key, "over"))
         if len(array.shape) != 3 or between == over:
             raise InputError(f"{dotted(key)} needs three modes, with between and over naming two. Correct it.", key)
-        if not array.in_memory:
-            raise unstreamable(key)
+        array.cells.require_in_memory(key)
         from scipy.spatial.distance import cdist
 
         third, distances = 3 - between - over, []
@@ -216,14 +214,6 @@ class Workbench:
         return array.observed_squares <= sum(
             ROUNDING**2 * array.cells.size * float((mean**2).mean()) for mean in self.removed
         )
-
-
-def unstreamable(key: Key, what: str = "") -> InputError:
-    return InputError(
-        f"{what or dotted(key)} needs the whole array in memory, but the array is too large for that and is streamed "
-        "or sparse. Do without it, or raise solver.memory_limit to twice the array's size.",
-        key,
-    )
 
 
 def _moments(axes: tuple[int, ...], powers: Sequence[int], gaps: bool, block: Array, where: Window) -> list[Array]:

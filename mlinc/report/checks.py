@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mlinc.analysis.findings import Findings
-from mlinc.fitting.misfit import fitted, residuals
+from mlinc.fitting.misfit import residuals
 from mlinc.report.labelling import Tag, place_tags
 from mlinc.report.style import COLOURS, FAINT, INK, Picture, legend, panels, short, zero_lines
 from mlinc.table import Table, file_safe
@@ -107,7 +107,7 @@ def _level_fit(axes: Axes, table: Table, labels: list[str], overall: float) -> N
 
 
 def _residuals(findings: Findings) -> Picture:
-    model, left = fitted(findings.solution).ravel(), residuals(findings.problem, findings.solution).ravel()
+    model, left = findings.solution.fitted().ravel(), residuals(findings.problem, findings.solution).ravel()
     seen = np.flatnonzero(~np.isnan(left))
     drawn = seen if len(seen) <= MOST_RESIDUALS else np.random.default_rng(0).choice(seen, MOST_RESIDUALS)
     figure, (cloud, bars) = panels(2, 2, 3.3)

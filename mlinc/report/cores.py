@@ -11,7 +11,6 @@ from matplotlib.patches import FancyArrowPatch
 from mlinc.algebra.products import Array
 from mlinc.analysis.findings import Findings
 from mlinc.models import tuckals
-from mlinc.models.dedicom import Dedicom
 from mlinc.report.labelling import place_tags, tags_for
 from mlinc.report.loadings import finish_map, scatter
 from mlinc.report.style import COLOURS, INK, MARKERS, Picture, heat_map, legend, panels, short
@@ -21,10 +20,10 @@ MOST_ARROWS = 12
 
 
 def core_pictures(findings: Findings) -> Iterator[Picture]:
-    if isinstance(findings.problem.model, Dedicom):
-        yield from _relations(findings)
-    elif findings.problem.ranks and len(findings.solution.loadings) > 1:
-        yield from _tucker(findings)
+    """The figures that the model says suit it."""
+    drawers = {"relations": _relations, "core_planes": _tucker}
+    for name in findings.problem.model.pictures:
+        yield from drawers[name](findings)
 
 
 def _planes(
@@ -56,7 +55,7 @@ def _planes(
 def _relations(findings: Findings) -> Iterator[Picture]:
     solution, data = findings.solution, findings.problem.data
     names, stack = list(solution.names[solution.ways - 2]), solution.core.reshape(-1, *solution.core.shape[-2:])
-    relations = stack.mean(axis=0) if solution.slice_weights is None else solution.relations
+    relations = solution.common_core(0)[0] if solution.ways == 3 else solution.core
     figure, (left, right) = panels(2, 2, 4.2)
     heat_map(left, relations, names, names, max(np.abs(relations).max(), 1e-300))
     left.set(ylabel=f"from ({short(data.modes[-2])})", xlabel=f"to ({short(data.modes[-1])})")
@@ -65,7 +64,7 @@ def _relations(findings: Findings) -> Iterator[Picture]:
         "Left: R, with red for positive and blue for negative. Right: the relations between different types as arrows, "
         "as wide as they are strong and dashed if negative. Unequal arrows between two types are the asymmetry."
     )
-    averaged = " R is averaged over the slices." * (len(stack) > 1 and solution.slice_weights is None)
+    averaged = " R is averaged over the slices." * (len(stack) > 1 and np.allclose(relations, stack.mean(axis=0)))
     yield Picture("relations", "Relations between the types", caption + averaged, figure)
     if len(stack) > 1:
         caption = "Each slice's relations, on one colour scale."
@@ -118,8 +117,10 @@ def _flows(axes: Axes, relations: Array, names: Sequence[str]) -> None:
 
 def _tucker(findings: Findings) -> Iterator[Picture]:
     problem, solution = findings.problem, findings.solution
+    if len(solution.loadings) < 2:
+        return
     pair, data = tuckals.plane_axes(solution), problem.data
-    planes, modes = tuckals.frontal_planes(solution, *pair), [data.modes[axis] for axis in pair]
+    planes, modes = solution.planes(*pair), [data.modes[axis] for axis in pair]
     others = ":".join(mode for mode in data.modes if mode not in modes)
     titles = [f"{others} {name}" for name in tuckals.plane_names(problem, solution)]
     caption = "A large cell says that its components act together. Red is positive and blue negative, on one scale."

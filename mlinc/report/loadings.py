@@ -14,7 +14,6 @@ from mlinc.analysis.findings import Findings
 from mlinc.analysis.rotation import configuration
 from mlinc.design.read import label_numbers
 from mlinc.fitting.solution import Solution
-from mlinc.models.lincinds import Lincinds
 from mlinc.report.labelling import ALL_LABELLED, place_tags, tags_for
 from mlinc.report.style import (
     COLOURS,
@@ -68,7 +67,7 @@ def loadings_pictures(findings: Findings) -> Iterator[Picture]:
 
 def _view(findings: Findings, axis: int, constrained: bool) -> View:
     problem, solution = findings.problem, findings.solution
-    weights = isinstance(problem.model, Lincinds) and axis == 0
+    weights = problem.model.weighs(axis)
 
     def points(each: Solution) -> Array:
         return each.loadings[0] * each.core if weights else configuration(each, axis)

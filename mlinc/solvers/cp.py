@@ -7,7 +7,8 @@ import numpy as np
 
 from mlinc.algebra.products import Array, rebuild
 from mlinc.algebra.subspaces import leading, lengths, truncate
-from mlinc.algebra.tensor import Dense, Tensor
+from mlinc.algebra.tensor import Dense
+from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp_als import Cp, balanced, hadamard
 from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
 from mlinc.solvers.driver import Layout, Screen, Search, Settings, same_optimum, search
@@ -21,10 +22,10 @@ RESEED_ROUNDS = 6
 
 
 def fit_cp(
-    tensor: Tensor, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None = None
+    cells: WeightedCells, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None = None
 ) -> tuple[list[Array], Search]:
     """Minimise ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖² with each Aₙ in its space, over the cells that are not NaN."""
-    whole, observed = zero_filled(tensor)
+    whole, observed = cells.tensor, cells.weights
     bases = envelopes(spaces) if observed is None else {}
     inner = [space.within(bases.get(axis)) for axis, space in enumerate(spaces)]
     problem = Cp(whole.reduced(bases).normalised(), inner, observed)
@@ -36,14 +37,6 @@ def fit_cp(
         found = _search_complete(problem, settings) if observed is None else _search_incomplete(problem, settings)
         found = _reseed_weak(problem, found, settings)
     return expanded(bases, [scale * factor for factor in problem.layout.split(found.best.point)]), found
-
-
-def zero_filled(tensor: Tensor) -> tuple[Tensor, Array | None]:
-    """The array with 0 for NaN, and a mask that is 1 on observed cells if any is missing."""
-    if not isinstance(tensor, Dense) or not np.isnan(tensor.squares):
-        return tensor, None
-    seen = ~np.isnan(tensor.values)
-    return Dense(np.where(seen, tensor.values, 0)), seen.astype(float)
 
 
 def _compress(problem: Cp) -> tuple[Cp, Screen]:

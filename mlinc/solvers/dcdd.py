@@ -10,6 +10,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import LONGEST_EXACT, lengths, top_eigen
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
+from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.driver import Layout, Search, Settings, closed_form, search
 from mlinc.solvers.gaps import Gaps
@@ -30,7 +31,7 @@ class DcddFit:
 
 
 def fit_dcdd(
-    tensor: Tensor,
+    cells: WeightedCells,
     spaces: Sequence[Space],
     terms: Terms,
     settings: Settings,
@@ -38,13 +39,14 @@ def fit_dcdd(
     gaps: Gaps | None = None,
 ) -> DcddFit:
     """Use a closed form of section 2.1 where one applies. NaN cells do not count; with ties, give `gaps`."""
+    tensor = cells.tensor
     if gaps is not None:
         return _descend(tensor, spaces, settings, start, gaps)
-    if isinstance(tensor, Dense) and np.isnan(tensor.squares):
-        return DcddFit(*fit_cp(tensor, spaces, settings, start))
+    if cells.weights is not None:
+        return DcddFit(*fit_cp(cells, spaces, settings, start))
     tied = any(space.ties is not None for space in spaces)
     if not tied and all(space.shared for space in spaces):
-        core, loadings, found = fit_tucker(tensor, dict(enumerate(spaces)), settings)
+        core, loadings, found = fit_tucker(cells, dict(enumerate(spaces)), settings)
         return DcddFit([loadings[0] @ core, loadings[1]], found)
     bases = envelopes(spaces)
     inner = [space.within(bases.get(axis)) for axis, space in enumerate(spaces)]
@@ -68,7 +70,7 @@ def _shortened(
     width = tensor.shape[short]
     if space.levels <= 4 * (width + designs.shape[1]) or width > LONGEST_EXACT or space.ties is not None:
         return tensor, spaces, None
-    if short == tensor.cut and not isinstance(tensor, Dense):
+    if not tensor.holds_whole(short):
         return tensor, spaces, None
     inside = np.moveaxis(tensor.project({long: designs}), long, 0) if designs.size else np.zeros((0, width))
     gram = tensor.gram(short)

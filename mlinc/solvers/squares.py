@@ -8,7 +8,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array, matrix_product, side_by_side, sum_of_squares
 from mlinc.algebra.sparse import Sparse
-from mlinc.algebra.tensor import NEAR_EXACT
+from mlinc.algebra.tensor import NEAR_EXACT, Tensor
 from mlinc.algebra.threads import in_threads
 
 
@@ -30,11 +30,11 @@ class Squares:
     observed: Array | None = None
 
     @classmethod
-    def of(cls, data: Array | Sparse, skew_weight: float, *, ignore_diagonal: bool) -> "Squares":
+    def of(cls, data: Tensor | Sparse, skew_weight: float, *, ignore_diagonal: bool) -> "Squares":
         """From one matrix or a stack, with NaN for missing cells."""
         if isinstance(data, Sparse):
             return cls(data.without_diagonal() if ignore_diagonal else data, skew_weight, ignore_diagonal)
-        values = data.reshape(-1, *data.shape[-2:]).copy()
+        values = data.project({}).reshape(-1, *data.shape[-2:])
         if ignore_diagonal:
             np.einsum("kii->ki", values)[:] = 0
         if not np.isnan(sum_of_squares(values)):

@@ -11,7 +11,7 @@ from mlinc.algebra.products import Array, project, project_each, rebuild, sum_of
 from mlinc.algebra.subspaces import LONGEST_EXACT, polar, truncate
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
 from mlinc.solvers.anderson import Anderson
-from mlinc.solvers.cp import zero_filled
+from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.driver import BATCH_CELLS, Layout, Method, Screen, Search, Settings, closed_form, search
 from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
@@ -22,7 +22,7 @@ WORTH_COMPRESSING = 200_000  # cells
 
 
 def fit_tucker(
-    tensor: Tensor,
+    cells: WeightedCells,
     spaces: Mapping[int, Space],
     settings: Settings,
     start: Loadings | None = None,
@@ -32,7 +32,7 @@ def fit_tucker(
 
     `unreduced` has the bases of other modes, along which the core itself is constrained.
     """
-    (whole, observed), unreduced = zero_filled(tensor), unreduced or {}
+    whole, observed, unreduced = cells.tensor, cells.weights, unreduced or {}
     if observed is not None:
         assert isinstance(whole, Dense)
         norm = whole.total**0.5
@@ -184,11 +184,13 @@ class Incomplete:
         filled = self.values + (1 - self.observed) * self.values.sum() / self.observed.sum()
         if start is None:
             once = Settings(starts=1, tolerance=1e-5, max_iterations=20)
-            starts = [fit_tucker(Dense(filled), self.spaces, once)[1]]
+            starts = [fit_tucker(WeightedCells(Dense(filled)), self.spaces, once)[1]]
             generator = settings.generator(0)
             for _ in range(settings.starts - 1):
                 drawn = {n: generator.standard_normal((s.levels, s.rank)) for n, s in self.spaces.items()}
-                starts.append(fit_tucker(Dense(filled), self.spaces, Settings(1, max_iterations=1), drawn)[1])
+                starts.append(
+                    fit_tucker(WeightedCells(Dense(filled)), self.spaces, Settings(1, max_iterations=1), drawn)[1]
+                )
         else:
             starts = [{axis: polar(space.project(start[axis])) for axis, space in self.spaces.items()}]
         points = [[self.feasible(project(filled, each)), *(each[axis] for axis in self.spaces)] for each in starts]
