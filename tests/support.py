@@ -161,3 +161,7 @@ def figure(result, name):
 
 def codes(result):
     return [notice.code for notice in result.warnings]
+
+
+def frame(result, name):
+    return result.tables[name].to_pandas()
