@@ -12,6 +12,7 @@ from mlinc.algebra.streamed import Mapper
 from mlinc.errors import InputError, Notice, explain
 from mlinc.job.source import Source, load, located, natural_order, shown
 from mlinc.output.csv_files import csv_bytes
+from mlinc.output.folder import folded, ignores_case
 from mlinc.output.manifest import read_manifest
 from mlinc.pipeline import run_job
 from mlinc.table import Table
@@ -27,6 +28,7 @@ class Options:
     settings: Sequence[str] = ()
     if_changed: bool = False
     strict: bool = False
+    summary: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -93,20 +95,32 @@ def _plan(paths: Sequence[Path], several: bool, options: Options) -> list[Outcom
             source = load(path, options.settings)
             with located(source.document):
                 output = source.output if options.output is None else options.output / (source.name if several else "")
+            source = source.writing_to(output)
+            if options.summary:
+                source = source.writing_to(options.summary)
             planned.append((source, Path(os.path.realpath(output))))
         except Exception as error:
             planned.append(_failed(shown(path), error))
-    owners: dict[Path, list[int]] = {}
-    for index, item in enumerate(planned):
-        if not isinstance(item, Outcome):
-            owners.setdefault(item[1], []).append(index)
-    for output, indices in owners.items():
-        rivals = indices + [index for parent in output.parents for index in owners.get(parent, [])]
-        for index in rivals if len(rivals) > 1 else ():
-            other = shown(paths[next(rival for rival in rivals if rival != index)])
-            message = f"this job and {other} would both write the output {shown(output)}. Give each its own folder."
-            planned[index] = _failed(shown(paths[index]), InputError(message))
+    outputs = {index: item[1] for index, item in enumerate(planned) if not isinstance(item, Outcome)}
+    for index, rival, output in _clashes(outputs):
+        message = (
+            f"this job and {shown(paths[rival])} would both write the output {shown(output)}. Give each its own folder."
+        )
+        planned[index] = _failed(shown(paths[index]), InputError(message))
     return planned
+
+
+def _clashes(outputs: dict[int, Path]) -> Iterator[tuple[int, int, Path]]:
+    """Each job whose output is another's, or lies inside or around it, with that other job and the inner folder."""
+    owners: dict[str, list[int]] = {}
+    for index, output in outputs.items():
+        owners.setdefault(folded(str(output)), []).append(index)
+    for index, output in outputs.items():
+        for folder in output, *output.parents:
+            for rival in owners.get(folded(str(folder)), ()):
+                if rival != index and (outputs[rival] == folder or ignores_case(folder.parent)):
+                    yield index, rival, output
+                    yield rival, index, output
 
 
 def _on_workers(ready: Sequence[tuple[Source, Path]], options: Options, mapper: Mapper) -> Iterator[Outcome]:
@@ -130,15 +144,29 @@ def _run_one(options: Options, mapper: Mapper | None, item: tuple[Source, Path])
     try:
         result = run_job(source, output, if_changed=options.if_changed, mapper=mapper)
         if result is None:
-            return Outcome(job, "skipped", 0, str(output), fit=(read_manifest(output) or {}).get("fit", {}))
-        flawed = options.strict and (result.degenerate or not result.converged)
+            return _skipped(job, output, options)
         tables: dict[str, Table] = {
             name: result.tables[name] for name in ("selection", "components", "split_half") if name in result.tables
         }
         (fit,) = result.tables["fit"].rows()
-        return Outcome(job, "done", 3 * flawed, str(output), None, fit, result.warnings, result.summary(), tables)
+        code = _exit_code(fit, options)
+        return Outcome(job, "done", code, str(output), None, fit, result.warnings, result.summary(), tables)
     except Exception as error:
         return _failed(job, error)
+
+
+def _skipped(job: str, output: Path, options: Options) -> Outcome:
+    """A flaw that --strict found stays one while the results stand, and is told again."""
+    manifest = read_manifest(output) or {}
+    fit = manifest.get("fit", {})
+    code = _exit_code(fit, options)
+    notices = [*map(Notice, manifest.get("warning_codes", ()), manifest.get("warnings", ()))] if code else []
+    return Outcome(job, "skipped", code, str(output), fit=fit, warnings=notices)
+
+
+def _exit_code(fit: dict[str, Any], options: Options) -> int:
+    flawed = fit.get("degenerate") or not fit.get("converged")
+    return 3 if options.strict and flawed else 0
 
 
 def worst(codes: Sequence[int]) -> int:

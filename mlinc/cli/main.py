@@ -96,7 +96,7 @@ def run(jobs: tuple[str, ...], **flags: Any) -> None:
     from mlinc.workers import open_workers
 
     paths, several = batch.find_jobs(jobs)
-    options = batch.Options(flags["output"], flags["settings"], flags["if_changed"], flags["strict"])
+    options = batch.Options(flags["output"], flags["settings"], flags["if_changed"], flags["strict"], flags["summary"])
     if flags["summary"]:
         batch.check_summary(flags["summary"])
     outcomes = []

@@ -1,18 +1,22 @@
 """A job together with where it came from, which gives paths their meaning and errors their place."""
 
 import glob
+import hashlib
+import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mlinc.errors import InputError, Key, dotted, suggestion
 from mlinc.job.document import MOST_BYTES, Document, parse
 from mlinc.job.schema import Job
+
+MANIFEST = "run.json"  # lists the files that a run wrote in its folder
 
 _SHORT_FORMS = {"data": "path", "output": "path", "rotate": "method", "bootstrap": "samples", "split_half": "mode"}
 
@@ -22,6 +26,7 @@ class Folder:
     """The folder that a job's paths are relative to."""
 
     path: Path
+    outputs: tuple[Path, ...] = ()  # where the job writes, so that its globs can pass over what it wrote
 
     def resolve(self, name: str, key: Key) -> Path:
         if "\0" in name:
@@ -40,19 +45,44 @@ class Folder:
         raise InputError(f"{dotted(key)} names {shown(path)!r}, which does not exist. {hint}", key)
 
     def files(self, names: Sequence[str], key: Key) -> list[Path]:
-        """Expand globs, each in natural order (2 before 10)."""
+        """Expand globs, each in natural order (2 before 10), and without the job's own results."""
         paths = []
         for name in names:
-            if not self.is_glob(name, key):
-                paths.append(self.file(name, key))
-            elif found := glob.glob(os.path.expanduser(name), root_dir=self.path):  # noqa: PTH111, PTH207
-                paths += [self.path / match for match in sorted(found, key=natural_order)]
-            else:
-                raise InputError(f"{dotted(key)} is {name!r}, which matches no file beside the job. Correct it.", key)
+            paths += self._matches(name, key) if self.is_glob(name, key) else [self.file(name, key)]
+        return paths
+
+    def _matches(self, pattern: str, key: Key) -> list[Path]:
+        found = glob.glob(os.path.expanduser(pattern), root_dir=self.path, recursive=True)  # noqa: PTH111, PTH207
+        paths = [self.path / match for match in sorted(set(found), key=natural_order)]
+        for output in self.outputs:
+            paths = _without_results(paths, Path(os.path.realpath(output)))
+        if not paths:
+            what = "only this job's own results" if found else "no file beside the job"
+            raise InputError(f"{dotted(key)} is {pattern!r}, which matches {what}. Correct it.", key)
         return paths
 
     def is_glob(self, name: str, key: Key) -> bool:
         return bool(re.search(r"[*?[]", name)) and not os.path.exists(self.resolve(name, key))  # noqa: PTH110
+
+
+def _without_results(paths: list[Path], output: Path) -> list[Path]:
+    """Drop `output`, the folders around it, and the files that a run wrote in it.
+
+    A file that has changed since may be the user's, so it stays. The job is then refused, and the file is safe.
+    """
+    try:
+        manifest = json.loads((output / MANIFEST).read_bytes())
+        checksums = {**manifest["files"], MANIFEST: None} if "mlinc" in manifest["versions"] else {}
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        checksums = {}
+
+    def is_result(path: Path) -> bool:
+        if path.name not in checksums or not path.is_file() or not path.parent.samefile(output):
+            return False
+        with path.open("rb") as file:
+            return path.name == MANIFEST or hashlib.file_digest(file, "sha256").hexdigest() == checksums[path.name]
+
+    return [path for path in paths if not output.is_relative_to(os.path.realpath(path)) and not is_result(path)]
 
 
 def natural_order(name: str) -> list[str | int]:
@@ -78,6 +108,11 @@ class Source:
     @property
     def output(self) -> Path:
         return self.folder.resolve(self.job.output.path or f"results/{self.name}", ("output", "path"))
+
+    def writing_to(self, output: Path) -> "Source":
+        """The same job, whose globs also pass over the results in the folder or file `output`."""
+        outputs = tuple(dict.fromkeys([*self.folder.outputs, output]))
+        return replace(self, folder=replace(self.folder, outputs=outputs))
 
 
 @contextmanager
@@ -111,7 +146,8 @@ def load(job: str | os.PathLike[str] | Mapping[str, Any], settings: Sequence[str
             raise InputError("this is not a job, which is a mapping with model, data and rank. Try 'mlinc init DATA'.")
         for setting in settings:
             _override(document, setting)
-        return Source(Job.read(document.content), name, Folder(folder), document)
+        source = Source(Job.read(document.content), name, Folder(folder), document)
+        return source.writing_to(source.output)
 
 
 def _override(document: Document, setting: str) -> None:

@@ -2,7 +2,8 @@
 
 Results are written beside the folder. Other people's files are linked in, and the two folders then
 change places in one system call. Where that cannot be done (the working directory, a mount point, a
-system without the call), the files are moved in one by one, and the next run completes an interrupted move.
+system without the call), the files are moved in one by one. A move that fails is undone, and the next run
+completes one that was killed.
 """
 
 import ctypes
@@ -11,11 +12,13 @@ import filecmp
 import os
 import shutil
 import sys
+import tempfile
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mlinc.errors import BusyError, InputError
+from mlinc.errors import BusyError, InputError, MlincError
 from mlinc.job.source import shown
 from mlinc.output.manifest import NAME, own_files, read_manifest
 
@@ -69,11 +72,12 @@ class ResultFolder:
         own = own_files(self.path)
         if os.path.lexists(self.path / NAME) and NAME not in own:
             raise self._in_the_way(NAME)
+        own_folded = {folded(name): self.path / name for name in own}
         for path in map(Path.resolve, inputs):
-            if path.parent == self.path and path.name in own:
-                raise InputError(
-                    f"the results would replace {shown(path)}, which this job reads. Choose another output.", KEY
-                )
+            result = own_folded.get(folded(path.name))
+            if result and result.exists() and path.parent.samefile(self.path) and path.samefile(result):
+                message = f"the results would replace {shown(path)}, which this job reads."
+                raise InputError(f"{message} Move that file, or choose another output.", KEY)
 
     def _in_the_way(self, name: str) -> InputError:
         message = f"{shown(self.path / name)} is in the way of a result, and mlinc has no record of writing it."
@@ -93,12 +97,46 @@ class ResultFolder:
             if not (self.path / name).is_file() or not filecmp.cmp(self.path / name, self.draft / name, shallow=False):
                 raise self._in_the_way(name)
             others.remove(name)
+        results = {folded(entry.name) for entry in self.draft.iterdir()}
+        if (alike := sorted(name for name in others if folded(name) in results)) and ignores_case(self.draft):
+            raise self._in_the_way(alike[0])
         self.draft.rename(self.swap)
         if not self._exchanged(others):
-            self.swap.rename(self.ready)
+            self._move_in_or_undo()
         self._recover()
 
+    def _move_in_or_undo(self) -> None:
+        """Windows refuses to replace a file that a program has open. Copies of the old files then go back."""
+        new = own_files(self.swap)
+        old = own_files(self.path) | (new & {entry.name for entry in self.path.iterdir()})
+        self.draft.mkdir()
+        try:
+            for name in old:
+                shutil.copy2(self.path / name, self.draft / name, follow_symlinks=False)
+            self.swap.rename(self.ready)
+            self._move_in()
+        except OSError as error:
+            if self.ready.exists():
+                self._undo(old, moved={name for name in new if not (self.ready / name).exists()})
+            if not isinstance(error, PermissionError):
+                raise
+            locked = shown(self.path / Path(error.filename or "").name)
+            raise MlincError(
+                f"{locked} cannot be replaced, probably because another program has it open. "
+                "Close it and run again. The earlier results are untouched."
+            ) from None
+
+    def _undo(self, old: set[str], moved: set[str]) -> None:
+        (self.ready / NAME).unlink()  # without its manifest, no later run completes the move
+        for name in moved:
+            (self.path / name).unlink()
+        for name in old:
+            if not os.path.lexists(self.path / name):
+                (self.draft / name).rename(self.path / name)
+
     def _exchanged(self, others: set[str]) -> bool:
+        if sys.platform not in ("linux", "darwin"):
+            return False
         try:
             if self.swap.parent == self.path or Path.cwd().is_relative_to(self.path):
                 return False
@@ -139,6 +177,21 @@ class ResultFolder:
             (self.path / name).unlink()
         for name in [*sorted(own_files(self.ready) - {NAME}), NAME]:
             (self.ready / name).replace(self.path / name)
+
+
+def folded(name: str) -> str:
+    """A name as a file system that ignores case compares it."""
+    return unicodedata.normalize("NFD", name).casefold()
+
+
+def ignores_case(path: Path) -> bool:
+    """Whether `Fit` and `fit` are one name at `path`, which need not exist. If that cannot be tried, they may be."""
+    try:
+        folder = next(folder for folder in (path, *path.parents) if folder.is_dir())
+        with tempfile.NamedTemporaryFile(prefix=".mlinc-case-", dir=folder) as probe:
+            return os.path.lexists(folder / Path(probe.name).name.upper())
+    except (OSError, StopIteration):
+        return True
 
 
 def _rescue(old: Path, new: Path, own: set[str]) -> None:

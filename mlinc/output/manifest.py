@@ -8,9 +8,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from mlinc.job.source import MANIFEST
 from mlinc.version import __version__
 
-NAME = "run.json"
+NAME = MANIFEST
 FORMAT = 1
 LARGEST_HASHED = 1 << 28  # bytes; hashing more would take longer than the fit
 SAMPLE_BYTES = 1 << 18
