@@ -4,7 +4,9 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from functools import cache
+from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +22,7 @@ from mlinc.table import Table
 
 if TYPE_CHECKING:
     from rich.console import Console
+    from rich.table import Table as Grid
 
 MOST_ROWS = 15
 
@@ -39,20 +42,45 @@ def _line(text: str, style: str = "") -> None:
 
 
 @contextmanager
-def progress_bar(prefix: str, *, hidden: bool) -> Iterator[None]:
+def progress_bar(batch: progress.Pace | None, *, hidden: bool) -> Iterator[None]:
+    """On a terminal, show a line for the step under way, below one for the whole `batch`."""
     if hidden or not sys.stderr.isatty():
         yield
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+    from rich.live import Live
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(prefix or "Starting", total=None)
-        with progress.listening(
-            lambda name, done, total: bar.update(task, description=prefix + name, completed=done, total=total)
-        ):
-            yield
+    step = progress.Pace("Starting")
+
+    def listen(task: str, done: int, total: int | None) -> None:
+        nonlocal step
+        if task != step.task or done < step.done:
+            step = progress.Pace(task)
+        step.advance(done, total)
+
+    def draw() -> "Grid":
+        return _bars([batch, step] if batch else [step])
+
+    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+    with Live(console=console, get_renderable=draw, transient=True, refresh_per_second=10), progress.listening(listen):
+        yield
+
+
+def _bars(paces: list[progress.Pace]) -> "Grid":
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table as Grid
+
+    grid = Grid.grid(padding=(0, 1))
+    for pace in paces:
+        left = pace.seconds_left()
+        grid.add_row(
+            printable(pace.task),
+            ProgressBar(pace.total, pace.done, width=20),
+            f"{pace.done:,}/{pace.total:,}" if pace.total else "",
+            str(timedelta(seconds=int(pace.clock() - pace.started))),
+            f"about {timedelta(seconds=ceil(left))} left" if left else "",
+        )
+    return grid
 
 
 def show_outcome(outcome: Outcome, *, as_json: bool, quiet: bool, several: bool) -> None:

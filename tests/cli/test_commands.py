@@ -161,6 +161,7 @@ def test_terminal_gets_progress_and_colour(here, no_colour):
             shown += os.read(screen, 4096)
     os.close(screen)
     assert b"Bootstrapping" in shown
+    assert b" left" in shown
     assert (b"\x1b[32m" in shown) != no_colour
 
 
