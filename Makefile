@@ -3,11 +3,13 @@ BIN := .venv/bin
 
 .PHONY: demo test lint bench bench-large simulate constraints clean
 
-## Set up, then run the example jobs into configs/results/.
-demo: .venv/installed
+## Install what a user needs, then run the example jobs into configs/results/.
+demo: .venv/installed-for-users
 	$(BIN)/mlinc run configs --jobs 2
+	@echo
+	@echo "Now open a report in your browser: $(CURDIR)/configs/results/tuckals3_pyrifos/report.html"
 
-## Set up, then run the tests.
+## Install the developers' tools too, then run the tests.
 test: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
@@ -36,7 +38,13 @@ constraints:
 clean:
 	rm -rf .venv configs/results
 
-.venv/installed: pyproject.toml constraints.txt
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+.venv/installed-for-users: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
