@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mlinc import spare
 from mlinc.algebra.streamed import Mapper
 from mlinc.errors import InputError, Notice, explain
+from mlinc.inputs import memory_of
 from mlinc.job.source import Source, load, located, natural_order, shown
 from mlinc.output.csv_files import csv_bytes
 from mlinc.output.folder import folded, ignores_case
@@ -29,6 +31,7 @@ class Options:
     if_changed: bool = False
     strict: bool = False
     summary: Path | None = None
+    cores: int = 1  # over how many a job may spread its replicates by itself
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,8 @@ def _run_one(options: Options, mapper: Mapper | None, item: tuple[Source, Path])
     source, output = item
     job = source.document.name
     try:
-        result = run_job(source, output, if_changed=options.if_changed, mapper=mapper)
+        with spare.allowed(options.cores, memory_of(source.job)):
+            result = run_job(source, output, if_changed=options.if_changed, mapper=mapper)
         if result is None:
             return _skipped(job, output, options)
         tables: dict[str, Table] = {

@@ -1,6 +1,7 @@
 """Where work is done: here, in other processes, or on a Dask cluster.
 
-All three are an ordered `map`. Nothing that is mapped depends on where or when it runs.
+All three are an ordered `map`. Nothing that is mapped depends on where or when it runs. Without a mapper,
+replicates may still move to spare cores: see `mlinc.spare`.
 """
 
 import os
@@ -14,7 +15,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, TypeVar
 
-from mlinc import progress
+from mlinc import progress, spare
 from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.threads import one_thread, pieces, steady_threads
 from mlinc.errors import InputError, MlincError, missing_extra
@@ -49,7 +50,7 @@ def open_workers(jobs: int = 1, scheduler: str | None = None) -> Iterator[Mapper
 def replicates(task: str, work: Callable[[int], T], count: int, mapper: Mapper | None) -> Iterator[T]:
     """`work(0)`, `work(1)` and so on, in order and with progress."""
     if mapper is None or count == 1:
-        return progress.counted(task, map(work, range(count)), count)
+        return progress.counted(task, spare.shared(work, range(count)), count)
     runs = [range(count)[part] for part in pieces(count, max(16, count // REPLICATES_PER_TASK))]
     return progress.counted(task, chain.from_iterable(mapper(partial(_each, work), runs)), count)
 
@@ -60,7 +61,7 @@ def batches(task: str, work: Callable[[range], list[T]], count: int, size: int, 
     The ranges are 0..size-1, size..2·size-1 and so on, whatever the number of workers.
     """
     runs = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    results = map(work, runs) if mapper is None or len(runs) < 2 else mapper(work, runs)
+    results = spare.shared(work, runs) if mapper is None or len(runs) < 2 else mapper(work, runs)
     return progress.counted(task, chain.from_iterable(results), count)
 
 

@@ -68,7 +68,12 @@ def main() -> None:
 )
 @SETTINGS
 @click.option(
-    "--jobs", "-j", "processes", type=click.IntRange(1, 1024), default=1, metavar="N", help="Use N processes."
+    "--jobs",
+    "-j",
+    "processes",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Use N processes. Without it, long resampling spreads over the cores by itself.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask scheduler, or 'local' to start one.")
 @click.option("--if-changed", is_flag=True, help="Skip a job whose results are whole and up to date.")
@@ -92,18 +97,25 @@ def run(jobs: tuple[str, ...], **flags: Any) -> None:
     3 --strict found a flaw; 4 another run holds the result folder.
     """
     from mlinc import batch
+    from mlinc.algebra.threads import allowed_cores
     from mlinc.cli.console import progress_bar, show_outcome
+    from mlinc.progress import Pace
     from mlinc.workers import open_workers
 
     paths, several = batch.find_jobs(jobs)
-    options = batch.Options(flags["output"], flags["settings"], flags["if_changed"], flags["strict"], flags["summary"])
+    cores = 1 if flags["processes"] or flags["scheduler"] else allowed_cores()
+    options = batch.Options(
+        flags["output"], flags["settings"], flags["if_changed"], flags["strict"], flags["summary"], cores
+    )
     if flags["summary"]:
         batch.check_summary(flags["summary"])
     outcomes = []
-    with open_workers(flags["processes"], flags["scheduler"]) as mapper:
+    with open_workers(flags["processes"] or 1, flags["scheduler"]) as mapper:
         pending = batch.run_batch(paths, several, options, mapper)
+        whole = Pace("Jobs")
         for done in range(len(paths)):
-            with progress_bar(f"Job {done + 1} of {len(paths)}: " if several else "", hidden=flags["quiet"]):
+            whole.advance(done, len(paths))
+            with progress_bar(whole if len(paths) > 1 else None, hidden=flags["quiet"]):
                 outcomes.append(next(pending))
             show_outcome(outcomes[-1], as_json=flags["as_json"], quiet=flags["quiet"], several=several)
     if flags["summary"]:
