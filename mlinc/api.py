@@ -9,8 +9,9 @@ import numpy as np
 
 from mlinc import prediction
 from mlinc.algebra.threads import steady_threads
-from mlinc.data.containers import Contents
-from mlinc.data.read import finished, from_contents
+from mlinc.data.formats.contents import Contents
+from mlinc.data.named import from_contents, in_order
+from mlinc.data.read import finished
 from mlinc.errors import InputError
 from mlinc.fitting.study import raw_form
 from mlinc.inputs import assemble, memory_of, model_of
@@ -85,7 +86,7 @@ def fit(
         form = raw_form(chosen, recipe.preprocess)
         memory = memory_of(recipe) if recipe.solver.memory_limit or hasattr(values, "tocoo") else 2**62
         raw = finished(
-            from_contents(Contents(values, labels=named), "array", modes and list(modes), form, memory), form
+            from_contents(in_order(Contents(values, labels=named or ()), "array", modes), "array", form, memory), form
         )
         return solve(assemble(recipe, chosen, raw, Folder(Path.cwd()), given))
 

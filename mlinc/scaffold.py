@@ -12,14 +12,14 @@ import numpy as np
 
 from mlinc.algebra.threads import steady_threads
 from mlinc.data.array import Form, LabelledArray
-from mlinc.data.containers import READERS
-from mlinc.data.files import open_sheets, suffix_of
+from mlinc.data.files import open_sheets
 from mlinc.data.labels import clean, folded, match
 from mlinc.data.layouts import paired
 from mlinc.data.limits import default_memory
 from mlinc.data.numbers import Numerals, is_number
 from mlinc.data.read import read_data
 from mlinc.data.sheet import Sheet
+from mlinc.data.variables import binary_format
 from mlinc.errors import InputError
 from mlinc.job.document import parse
 from mlinc.job.reading import Data, Reading
@@ -66,7 +66,7 @@ def first_job(path: str, model: str | None = None) -> str:
 def _layout(path: str) -> dict[str, Any]:
     folder, key = Folder(Path()), ("data",)
     files = folder.files([path], ("DATA",))
-    if suffix_of(files[0]) in (".npy", ".zarr", *READERS) or files[0].is_dir():
+    if binary_format(files[0]) not in (None, "parquet"):
         return {"path": path}
     with files[0].open("rb") as file:
         workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -1,11 +1,10 @@
-"""Arrays on disk that can be read block by block: .npy and Zarr."""
+"""Arrays on disk that can be read block by block."""
 
-import mmap
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import prod
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,22 +13,45 @@ from mlinc.algebra.streamed import WORKING_COPIES, Blocks, Streamed
 from mlinc.algebra.tensor import Window
 from mlinc.data.array import first_cell
 from mlinc.data.limits import readable_size
-from mlinc.errors import InputError, missing_extra, quoted, suggestion
+from mlinc.errors import InputError
 
 BLOCK_BYTES = 1 << 23
 
 
 @dataclass(frozen=True)
 class FileStore(ABC):
-    path: Path
+    """A file's array, seen with its axes in the order of the job's modes."""
+
     name: str
-    shape: tuple[int, ...]
+    stored_shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    cut: int = 0
-    chunk: int = 1  # levels of the cut axis that are stored together
+    slowest: int = 0  # the stored axis whose levels lie one after the other
+    chunk: int = 1  # levels of that axis that are stored together
+    step: float = 0.0  # between the values that packed whole numbers can stand for
+    order: tuple[int, ...] = ()  # the stored axis of each mode, if they differ
 
     @abstractmethod
-    def read(self, where: Window) -> Array: ...
+    def stored(self, where: Window) -> Array:
+        """A block, with `where` and the result in the file's own order of axes."""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self.order or tuple(range(len(self.stored_shape)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.stored_shape[axis] for axis in self.axes)
+
+    @property
+    def cut(self) -> int:
+        return self.axes.index(self.slowest)
+
+    def transpose(self, order: Sequence[int]) -> Self:
+        return replace(self, order=tuple(self.axes[axis] for axis in order))
+
+    def read(self, where: Window) -> Array:
+        block = self.stored(tuple(where[self.axes.index(axis)] for axis in range(len(where))))
+        return np.ascontiguousarray(block.transpose(self.axes), dtype=float)
 
     def reject(self, block: Array, where: Window) -> None:
         if not np.isfinite(block).all():
@@ -62,71 +84,3 @@ class FileStore(ABC):
         if self.chunk * slab > room:
             return max(1, room // slab)
         return self.chunk * max(1, min(room, BLOCK_BYTES) // (self.chunk * slab))
-
-
-@dataclass(frozen=True)
-class NpyStore(FileStore):
-    offset: int = 0
-
-    def read(self, where: Window) -> Array:
-        """Map just this block, so that it leaves the resident memory as soon as it has been used."""
-        rows, slab = where[self.cut], prod(self.shape) // self.shape[self.cut]
-        shape = tuple(rows.stop - rows.start if axis == self.cut else size for axis, size in enumerate(self.shape))
-        start = self.offset + rows.start * slab * self.dtype.itemsize
-        lead = start % mmap.ALLOCATIONGRANULARITY
-        with self.path.open("rb") as file:
-            length = lead + prod(shape) * self.dtype.itemsize
-            mapped = mmap.mmap(file.fileno(), length, access=mmap.ACCESS_READ, offset=start - lead)
-        block = np.ndarray(shape, self.dtype, mapped, lead, order="F" if self.cut else "C")
-        return np.ascontiguousarray(block, dtype=float)
-
-
-@dataclass(frozen=True)
-class ZarrStore(FileStore):
-    def read(self, where: Window) -> Array:
-        import zarr
-
-        return np.ascontiguousarray(zarr.open_array(self.path, mode="r")[where], dtype=float)
-
-
-def open_npy(path: Path, name: str) -> NpyStore:
-    try:
-        array = np.lib.format.open_memmap(path, "r")
-    except (ValueError, EOFError, IsADirectoryError, OverflowError) as error:
-        cause = "it holds Python objects, which are never unpickled" if "Python objects" in str(error) else error
-        raise InputError(
-            f"this is no readable .npy array ({cause}). Save numbers with numpy.save.", place=name
-        ) from None
-    cut = 0 if array.flags.c_contiguous else array.ndim - 1
-    return NpyStore(path.absolute(), name, array.shape, array.dtype, cut, offset=array.offset)
-
-
-def open_zarr(path: Path, name: str, variable: str | None) -> ZarrStore:
-    try:
-        import zarr
-    except ImportError:
-        raise missing_extra(f"Reading {name}", "dask") from None
-    try:
-        node: Any = zarr.open(path, mode="r")
-        if isinstance(node, zarr.Group):
-            arrays = {title: array for title, array in sorted(node.arrays()) if array.ndim > 1}
-            title = choose_variable(list(arrays), variable, name)
-            node, path = arrays[title], path / title
-        elif variable:
-            raise InputError(
-                f"data.variable does not apply to {name}, a single array. Remove it.", ("data", "variable")
-            )
-    except (OSError, ValueError, TypeError, KeyError) as error:
-        raise InputError(f"this is no readable Zarr array ({error}). Check the path.", place=name) from None
-    return ZarrStore(path.absolute(), name, node.shape, node.dtype, chunk=node.chunks[0] if node.ndim else 1)
-
-
-def choose_variable(names: list[str], wanted: str | None, name: str) -> str:
-    key = "data", "variable"
-    if not names:
-        raise InputError("the file holds no numeric array of two or more modes. Check it.", place=name)
-    if wanted is None and len(names) > 1:
-        raise InputError(f"{name} holds the arrays {quoted(names)}. Name one under data.variable.", key)
-    if wanted is not None and wanted not in names:
-        raise InputError(f"data.variable is {wanted!r}, but {name} has no such array. {suggestion(wanted, names)}", key)
-    return wanted or names[0]
