@@ -58,7 +58,8 @@ def in_order(contents: Contents, name: str, modes: Sequence[str] | None) -> Cont
     own = [clean(mode) for mode in contents.modes] or [""] * len(shape)
     labels = list(contents.labels) or [None] * len(shape)
     if modes is None:
-        return replace(contents, modes=_completed(own), labels=labels)
+        source = {"modes_from": "file"} if any(own) else {}
+        return replace(contents, modes=_completed(own), labels=labels, detected={**contents.detected, **source})
     if len(modes) != len(shape):
         sizes = " × ".join(f"{size} {mode}".strip() for size, mode in zip(shape, own))
         raise InputError(f"data.modes names {len(modes)} modes, but {name} is {sizes}. Name each.", (*KEY, "modes"))

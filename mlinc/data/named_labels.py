@@ -74,7 +74,10 @@ def _of_file(path: Path, size: int, key: Key) -> list[str]:
             raise InputError(f"{message} Save them in a file of their own.", key)
         with reading_as(kind, shown(path)):
             return _of_variable(variables[found[0]], shown(path), key)
-    rows = [cells for _, cells in open_sheet(path, Reading(), key, default_memory()).load()]
+    sheet = open_sheet(path, Reading(), key, default_memory())
+    if len(sheet.load()) > 1 and sheet.detected.get("separator") == " ":  # the spaces are part of the labels
+        sheet = open_sheet(path, Reading(separator="tab"), key, default_memory())
+    rows = [cells for _, cells in sheet.load()]
     if len(rows) == 1:
         return [cell for cell in rows[0] if cell.strip()]
     return [cells[0] for cells in (rows[1:] if len(rows) == size + 1 else rows)]

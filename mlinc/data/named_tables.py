@@ -42,12 +42,15 @@ def given_frame(given: Any, levels: Sequence[str], mode: str, key: Key) -> tuple
             return _indexed(frame.drop(columns=frame.columns[column]), labels), []
         return _by_position(frame, levels, key), _unlabelled(levels, mode, key)
     labels = index_labels(frame.index)
-    if match(levels, labels).min(initial=0) < 0 and len(labels) == len(levels):
-        if set(labels) == set(numbered(len(levels))):
-            return _by_position(frame.iloc[match(numbered(len(levels)), labels)], levels, key), _unlabelled(
-                levels, mode, key
-            )
-        if isinstance(given.index if hasattr(given, "iloc") else None, pd.RangeIndex):
+    found, counted = match(levels, labels), match(numbered(len(levels)), labels)
+    if found.min() < 0 and (len(labels) == len(levels) or found.max() < 0):
+        if counted.min() >= 0:
+            frame = frame.iloc[counted]
+            if "metrics" in key and index_labels(frame.columns) == numbered(len(levels)):
+                frame = frame.set_axis(list(levels), axis=1)
+            return _by_position(frame, levels, key), _unlabelled(levels, mode, key)
+        numbered_levels = list(levels) == numbered(len(levels))
+        if (found.max() < 0 or numbered_levels) and isinstance(getattr(given, "index", None), pd.RangeIndex):
             return _by_position(frame, levels, key), _unlabelled(levels, mode, key)
     return _indexed(frame, labels), []
 

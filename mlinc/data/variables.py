@@ -93,7 +93,7 @@ def read_frame(path: Path, reading: Reading, key: Key, memory: int) -> Contents:
     from mlinc.data.named_tables import as_frame
 
     variables, name, key = list_variables(path, memory), shown(path), (*key, "variable")
-    if (wanted := getattr(reading, "variable", None)) is not None:
+    if (wanted := reading.variable) is not None:
         title = find(variables, wanted, key, name)
     else:
         usable = {title: item for title, item in variables.items() if item.kind != "other" and not item.auxiliary}

@@ -24,9 +24,20 @@ def variables(path: Path, name: str, memory: int) -> Variables:
             import netCDF4
     except ImportError:
         raise missing_extra(f"Reading {name}", "netcdf") from None
+    _check_length(path)
     with _LOCK, netCDF4.Dataset(path.absolute()) as file:
         arrays = {title: _stored(path.absolute(), title, variable) for title, variable in _walk(file, "")}
     return described(arrays, name)
+
+
+def _check_length(path: Path) -> None:
+    """The NetCDF library reads zeros beyond the end of a classic file that was cut short, where SciPy's fails."""
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file:
+        classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
+    if classic:
+        netcdf_file(path, mmap=True).close()
 
 
 def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
