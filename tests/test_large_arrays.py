@@ -15,7 +15,7 @@ import scipy.sparse
 import zarr
 from distributed import Client
 
-from mlinc.data.stores import NpyStore
+from mlinc.data.formats.numpy import NpyStore
 from tests.planted import CASES
 from tests.support import MLINC, SAMPLES, Results, distances, noisy
 

@@ -8,11 +8,13 @@ from itertools import islice
 from pathlib import Path
 
 from mlinc.data import text
+from mlinc.data.formats.contents import Contents
 from mlinc.data.frames import cell_text, frame_sheet, read_text_quickly
 from mlinc.data.labels import match
-from mlinc.data.limits import readable_size, require_room
+from mlinc.data.limits import readable_size
 from mlinc.data.sheet import HEAD, Sheet
-from mlinc.errors import InputError, Key, dotted, missing_extra, quoted, suggestion
+from mlinc.data.variables import binary_format, read_frame
+from mlinc.errors import InputError, Key, dotted, quoted, suggestion
 from mlinc.job.reading import Reading
 from mlinc.job.source import shown
 
@@ -34,14 +36,13 @@ def refuse_keys(reading: Reading, key: Key, names: Sequence[str], what: str) -> 
 def open_sheets(path: Path, reading: Reading, key: Key, memory: int) -> list[Sheet]:
     """The file's table, or with `sheet: all` each of them."""
     name, suffix = shown(path), suffix_of(path)
+    if binary_format(path):
+        return [binary_sheet(read_frame(path, reading, key, memory), name, reading, key)]
     content = text.read_bytes(path, name, max(memory // 2, 10**8))
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         refuse_keys(reading, key, ["encoding", "separator"], "a workbook")
         return _workbook(content, name, reading, key, memory)
     refuse_keys(reading, key, ["sheet"], f"{name}, which is no workbook")
-    if suffix in (".parquet", ".pq") or content[:4] == content[-4:] == b"PAR1":
-        refuse_keys(reading, key, ["encoding", "separator"], "a Parquet file")
-        return [_parquet(content, name, reading, key, memory)]
     if suffix in (".pkl", ".pickle", ".joblib"):
         raise InputError("a pickle can run code, so it is never read. Save the data as CSV or .npy.", place=name)
     return [_text(content, name, reading, key)]
@@ -64,19 +65,12 @@ def _text(raw: bytes, name: str, reading: Reading, key: Key) -> Sheet:
     return sheet
 
 
-def _parquet(content: bytes, name: str, reading: Reading, key: Key, memory: int) -> Sheet:
-    try:
-        import pyarrow
-        from pyarrow import parquet
-    except ImportError:
-        raise missing_extra(f"Reading {name}", "parquet") from None
-    try:
-        file = parquet.ParquetFile(io.BytesIO(content))
-        require_room([file.metadata.num_rows, file.metadata.num_columns], memory, name)
-        frame = file.read().to_pandas()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"this is not a readable Parquet file ({error}). Export it again.", place=name) from None
-    return frame_sheet(frame, name, reading, key, "parquet")
+def binary_sheet(contents: Contents, name: str, reading: Reading, key: Key) -> Sheet:
+    refuse_keys(reading, key, ["sheet", "encoding", "separator", "decimal"], f"{name}, which is no text or workbook")
+    sheet = frame_sheet(contents.values, name, reading, key, contents.detected["format"])
+    sheet.detected |= contents.detected
+    sheet.notices += contents.notices
+    return sheet
 
 
 def _workbook(content: bytes, name: str, reading: Reading, key: Key, memory: int) -> list[Sheet]:
