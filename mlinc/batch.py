@@ -98,7 +98,6 @@ def _plan(paths: Sequence[Path], several: bool, options: Options) -> list[Outcom
             source = load(path, options.settings)
             with located(source.document):
                 output = source.output if options.output is None else options.output / (source.name if several else "")
-            source = source.writing_to(output)
             if options.summary:
                 source = source.writing_to(options.summary)
             planned.append((source, Path(os.path.realpath(output))))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import mlinc
 from mlinc.job.source import load
 from mlinc.output import folder
 from tests.support import SAMPLES, Results
@@ -56,6 +57,11 @@ def test_glob_passes_over_the_job_s_own_results(here, pattern, output, by_flag):
     runs = [here.mlinc(*command), here.mlinc(*command), here.mlinc(*command, "--if-changed")]
     assert [json.loads(run.stdout)["status"] for run in runs] == ["done", "done", "skipped"]
     assert Results(here.path / output).manifest["modes"]["day"] == 2
+
+
+def test_glob_passes_over_the_output_that_python_names(here):
+    job = slices_job(here, "data/*.csv")
+    assert [len(mlinc.run(job, output="data").labels["day"]) for _ in range(2)] == [2, 2]
 
 
 def test_glob_reads_the_user_s_files_among_the_results(here):
