@@ -108,8 +108,9 @@ def run_job(source: Source, output: Path, *, if_changed: bool = False, mapper: M
     """Fit the job and write its folder. Return None if `if_changed` found nothing to do."""
     started, clock, folder = datetime.now(UTC), time.perf_counter(), ResultFolder(output)
     with located(source.document):
-        paths, job = input_paths(source, output), filled_in(source)
+        source, job = source.writing_to(output), filled_in(source)
         with folder.held():
+            paths = input_paths(source, output)  # only now is an interrupted move complete, and its results known
             folder.check_free(path for _, path in paths)
             # Checksums come before reading, so a file that changes meanwhile counts as changed next time.
             inputs = [
