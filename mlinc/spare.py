@@ -29,6 +29,7 @@ TRIAL_SECONDS = 0.1  # a shorter trial says little about the rest
 SECONDS_PER_HELPER = 1.0  # the work that must remain for each helper: about twice what it takes to start one
 SHARE_SECONDS = 0.05  # a helper's share at a time: long beside a message's cost, short beside the wait for the last
 THREADED = 1.4  # CPU time over elapsed time, above which the work has the cores in use already
+CROWDED = 0.7  # the same, below which this process does not get one core, so that none is spare
 BARE_PROCESS = 150 * 10**6  # bytes, with NumPy, SciPy and pandas loaded
 
 
@@ -63,7 +64,7 @@ def _trying(work: Callable[[T], U], items: Sequence[T], allowance: _Allowance) -
     for done, item in enumerate(items):
         elapsed, cpu = time.perf_counter() - started, time.process_time() - cpu_started
         left = len(items) - done
-        if done and cpu >= TRIAL_SECONDS and cpu <= THREADED * elapsed:
+        if done and cpu >= TRIAL_SECONDS and CROWDED * elapsed <= cpu <= THREADED * elapsed:
             each = cpu / done
             if helpers := min(allowance.cores - 1, left - 1, int(each * left / SECONDS_PER_HELPER)):
                 team = allowance.cleanup.enter_context(closing(_Team(work, items[done:])))

@@ -42,7 +42,8 @@ def test_batches_run_in_other_processes():
 def helpers(monkeypatch):
     """Any work seems worth a helper. The list collects those that are started."""
     started, attend = [], spare._Team._attend
-    for name, value in {"TRIAL_SECONDS": 0, "SECONDS_PER_HELPER": 1e-12, "SHARE_SECONDS": 0, "THREADED": 1e9}.items():
+    eager = {"TRIAL_SECONDS": 0, "SECONDS_PER_HELPER": 1e-12, "SHARE_SECONDS": 0, "THREADED": 1e9, "CROWDED": 0}
+    for name, value in eager.items():
         monkeypatch.setattr(spare, name, value)
 
     def noting(team, helper, *rest):
@@ -91,8 +92,9 @@ def test_no_helper_without_a_core_or_memory_or_for_work_that_cannot_move(helpers
     assert not helpers
 
 
-def test_no_helper_for_short_work(helpers, monkeypatch):
-    monkeypatch.setattr(spare, "SECONDS_PER_HELPER", 1000)
+@pytest.mark.parametrize(("name", "value"), [("SECONDS_PER_HELPER", 1000), ("THREADED", 0), ("CROWDED", 1000)])
+def test_no_helper_for_short_work_or_when_the_cores_are_in_use(helpers, monkeypatch, name, value):
+    monkeypatch.setattr(spare, name, value)
     with spare.allowed(2, PLENTY):
         assert list(replicates("Testing", str, 5, None)) == list("01234")
     assert not helpers
