@@ -137,6 +137,14 @@ class Dense(Tensor):
         return ((axis, self.gain * product) for axis, product in products.mttkrps(self.values, factors))
 
 
+def too_few_digits(loss: Array, terms: Array) -> Array:
+    """Whether a loss that was found by subtraction must be summed again. `terms` is the size of what cancelled.
+
+    NEAR_EXACT leaves room for terms of up to a hundred times the total.
+    """
+    return np.asarray(loss < NEAR_EXACT * np.maximum(1, terms / 100))
+
+
 def usable_total(squares: float) -> float:
     """Refuse a sum of squares that cannot be scaled to 1."""
     if squares == 0:

@@ -1,4 +1,12 @@
-"""Anderson acceleration of alternating least squares, under a guard that keeps the loss falling."""
+"""Anderson acceleration of alternating least squares (Anderson, 1965; in the form of Walker and Ni, 2011).
+
+An ALS sweep is a map x → g(x) whose fixed points are the optima, and f(x) = g(x) − x is its residual. From the
+last few differences ΔG of g and ΔF of f, the next sweep starts at
+
+    g(x) − ΔG γ,    where γ minimises ‖f(x) − ΔF γ‖.
+
+That point is kept only if the loss has not risen after its sweep, so the method is as safe as ALS itself.
+"""
 
 from collections.abc import Callable
 
@@ -7,56 +15,67 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import solved
 
-# Maps any points to feasible ones and their losses. From a feasible point, the loss does not rise.
+# Maps any points (starts × parameters) to feasible ones and their losses. From a feasible point, no loss rises.
 Sweep = Callable[[Array], tuple[Array, Array]]
 
-MEMORY = 6
+MEMORY = 6  # differences kept; older ones are nearly dependent on these, and only make γ ill-conditioned
+RIDGE = 1e-10  # relative to the diagonal of ΔF′ΔF; enough to solve for γ when two differences coincide
+LONGEST_EXTRAPOLATION = 2.0  # in units of the last move; longer ones are mostly rejected
 
 
 class Anderson:
-    """Sweep from an extrapolated point; if that is worse, forget the past and sweep from the best point."""
+    """A batch of starts. `point` is starts × parameters, and the two histories are starts × MEMORY × parameters."""
 
     def __init__(self, sweep: Sweep, points: Array) -> None:
         self.sweep = sweep
         self.point, self.loss = sweep(points)
-        self.change = self.point - points
+        self.residual = self.point - points
         self.trial = self.point
-        self.plain = np.ones(len(points), bool)
-        self.stride = np.ones(len(points))
-        self.moves = np.zeros((len(points), MEMORY, points.shape[1]))
-        self.turns = np.zeros_like(self.moves)
-        self.count = 0
+        self.restarted = np.ones(len(points), bool)  # whether the trial is the point itself, as in plain ALS
+        self.extrapolation = np.ones(len(points))
+        self.image_differences = np.zeros((len(points), MEMORY, points.shape[1]))
+        self.residual_differences = np.zeros_like(self.image_differences)
+        self.steps = 0
 
     def step(self, slack: Array | float = 0) -> Array:
         image, loss = self.sweep(self.trial)
-        better = loss <= self.loss + slack
-        gain = np.where(better, self.loss - loss, np.where(self.plain, 0.0, np.nan))
-        change, move = image - self.trial, image - self.point
-        slot, self.count = self.count % MEMORY, self.count + 1
-        self.moves[:, slot], self.turns[:, slot] = move, change - self.change
-        if not better.all():
-            worse = ~better
-            self.moves[worse] = self.turns[worse] = move[worse] = 0
-            image[worse], change[worse], loss[worse] = self.point[worse], self.change[worse], self.loss[worse]
-            self.stride[worse] = np.maximum(1, self.stride[worse] / 4)
-        self.point, self.change, self.loss, self.plain = image, change, np.minimum(loss, self.loss), ~better
-        self.trial = image + self._jump(move)
+        accepted = loss <= self.loss + slack
+        # A plain sweep that gains nothing shows convergence. A failed acceleration shows nothing.
+        gain = np.where(accepted, self.loss - loss, np.where(self.restarted, 0.0, np.nan))
+        residual, move = image - self.trial, image - self.point
+        oldest = self.steps % MEMORY
+        self.image_differences[:, oldest] = move
+        self.residual_differences[:, oldest] = residual - self.residual
+        self.steps += 1
+        self.restarted = rejected = ~accepted
+        if rejected.any():  # forget the past, and go on from the best point
+            self.image_differences[rejected] = self.residual_differences[rejected] = move[rejected] = 0
+            image[rejected], residual[rejected] = self.point[rejected], self.residual[rejected]
+            loss[rejected] = self.loss[rejected]
+            self.extrapolation[rejected] = 1
+        self.point, self.residual, self.loss = image, residual, np.minimum(loss, self.loss)
+        self.trial = image + self._acceleration(move)
         return gain
 
-    def _jump(self, move: Array) -> Array:
-        """The Anderson step. It aims at any fixed point, so when it heads back to a saddle, stride on instead."""
-        inner = self.turns @ self.turns.mT
-        diagonal = np.einsum("smm->sm", inner)
-        diagonal += 1e-10 * diagonal + 1e-300
-        weights = solved(inner, self.turns @ self.change[:, :, None])
-        jump = -(weights.mT @ self.moves)[:, 0]
-        backward = np.vecdot(jump + self.change, self.change) < 0
+    def _acceleration(self, move: Array) -> Array:
+        """−ΔG γ, cut to the length of the point itself.
+
+        It aims at any fixed point, saddles too. Where it would go against the sweep, the last `move` is
+        extrapolated instead, by a length that grows while that succeeds (Bro's line search for PARAFAC).
+        """
+        normal = self.residual_differences @ self.residual_differences.mT
+        diagonal = np.einsum("smm->sm", normal)
+        diagonal += RIDGE * diagonal + 1e-300
+        gamma = solved(normal, self.residual_differences @ self.residual[:, :, None])
+        step = -(gamma.mT @ self.image_differences)[:, 0]
+        backward = np.vecdot(step + self.residual, self.residual) < 0
         if backward.any():
-            jump[backward] = self.stride[backward, None] * move[backward]
-            self.stride[backward] = np.minimum(2, 1.2 * self.stride[backward])
-        excess = np.sqrt(np.vecdot(jump, jump) / np.vecdot(self.point, self.point))
-        return np.where(np.isfinite(excess)[:, None], jump / np.maximum(excess, 1)[:, None], 0)
+            step[backward] = self.extrapolation[backward, None] * move[backward]
+            self.extrapolation[backward] = np.minimum(LONGEST_EXTRAPOLATION, 1.2 * self.extrapolation[backward])
+        excess = np.sqrt(np.vecdot(step, step) / np.vecdot(self.point, self.point))
+        return np.where(np.isfinite(excess)[:, None], step / np.maximum(excess, 1)[:, None], 0)
 
     def keep(self, starts: Array) -> None:
-        for name in ("point", "loss", "change", "trial", "plain", "stride", "moves", "turns"):
+        state = "point", "loss", "residual", "trial", "restarted", "extrapolation"
+        for name in (*state, "image_differences", "residual_differences"):
             setattr(self, name, getattr(self, name)[starts])

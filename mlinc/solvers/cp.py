@@ -1,4 +1,11 @@
-"""CANDELINC: project on the designs, try the starts on a compressed core, refine on the whole array."""
+"""CANDELINC (Carroll, Pruzansky and Kruskal, 1980): minimise ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖² with Aₙ = Xₙ Tₙ.
+
+1. Project the array on orthonormal bases of the designs. The paper's theorem says that plain CP of that small array
+   has the same optimum. It needs equal weights, so otherwise the designs are kept inside each step.
+2. Compress the array further to a Tucker core, and screen the starts there (Bro and Andersson, 1998).
+3. Refine the best optima on the whole array.
+4. Draw afresh any component that is as weak as noise, which compression may have hidden.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,17 +21,21 @@ from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
 from mlinc.solvers.driver import Layout, Screen, Search, Settings, same_optimum, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
-SPARE = 3  # directions kept beyond the rank when a mode is compressed
-FAITHFUL = 0.97  # congruence of each component between a stand-in and the true problem
-WARM_UP = 3  # ALS sweeps before Gauss–Newton takes over, and more where its steps are dear
-FILL_ROUNDS = 3
-RESEED_ROUNDS = 6
+SPARE = 3  # directions kept beyond the rank when a mode is compressed, as noise mixes the weakest with the next
+FAITHFUL = 0.97  # congruence between a component of the stand-in and of the true problem, above which they are one
+WARM_UP = 3  # ALS sweeps before Gauss–Newton, whose quadratic model is poor at a random point
+FEW_MISSING = 0.9  # the observed share above which a rough model can fill the gaps without leading the search
+FILL_ROUNDS = 3  # enough for a stand-in, which only has to tell the optima apart
+RESEED_ROUNDS = 6  # at most; the first round without a gain ends them
 
 
 def fit_cp(
     cells: WeightedCells, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None = None
 ) -> tuple[list[Array], Search]:
-    """Minimise ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖² with each Aₙ in its space, over the cells that are not NaN."""
+    """Minimise ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖² with each Aₙ in its space.
+
+    Return one matrix of levels × rank per mode, and the search. With a `start` of that form, run from it alone.
+    """
     whole, observed = cells.tensor, cells.weights
     bases = envelopes(spaces) if observed is None else {}
     inner = [space.within(bases.get(axis)) for axis, space in enumerate(spaces)]
@@ -40,11 +51,12 @@ def fit_cp(
 
 
 def _compress(problem: Cp) -> tuple[Cp, Screen]:
+    """The problem on a Tucker core, and the screen that runs starts there."""
     count = problem.rank + SPARE
     counts = {n: count for n, space in enumerate(problem.spaces) if space.rotatable and space.levels > count + 1}
     bases, core = truncate(problem.tensor, counts)
     small = Cp(core, [space.within(bases.get(axis)) for axis, space in enumerate(problem.spaces)])
-    warm_up = small.alternating(), WARM_UP + unknowns(problem) // 8
+    warm_up = small.alternating(), WARM_UP + unknowns(problem) // 8  # more sweeps where a Newton step is dear
 
     def lift(points: Array) -> Array:
         return Layout.join(expanded(bases, small.layout.split(points)))
@@ -58,6 +70,7 @@ def _random_points(problem: Cp, count: int, generator: np.random.Generator) -> A
 
 
 def _feasible(problem: Cp, factors: Sequence[Array]) -> Array:
+    """Points that obey the constraints, and whose model is about as large as the data."""
     signed = [np.abs(factor) if space.nonnegative else factor for space, factor in zip(problem.spaces, factors)]
     projected = [space.project(factor) for space, factor in zip(problem.spaces, signed)]
     return Layout.join([factor / lengths(factor) / problem.rank ** (0.5 / len(factors)) for factor in projected])
@@ -107,22 +120,25 @@ def _stand_in(problem: Cp) -> Dense:
     A few missing cells are filled from a rough Tucker model. Many are set to the mean, and the observed
     cells' departures from it are enlarged to make up for them.
     """
-    assert isinstance(problem.tensor, Dense) and problem.observed is not None
-    values, observed, share = problem.tensor.values, problem.observed, problem.share
+    assert problem.observed is not None
+    values, observed, share = problem.tensor.project({}), problem.observed, problem.share
     mean = values.mean() / share
     ranks = {axis: problem.rank for axis, size in enumerate(values.shape) if size > problem.rank}
     filled = Dense(np.where(observed, (values - (1 - share) * mean) / share, mean))
-    for _ in range(FILL_ROUNDS if share > 0.9 else 0):
+    for _ in range(FILL_ROUNDS if share > FEW_MISSING else 0):
         bases, core = truncate(filled, ranks)
         filled = Dense(
             np.where(observed, values, rebuild(core.project({}), [bases.get(n) for n in range(values.ndim)]))
         )
-    filled.gain = problem.tensor.gain
     return filled
 
 
 def _weak_components(problem: Cp, point: Array, loss: float) -> Array:
-    """The components that add little more than the best rank-one fit to pure noise would."""
+    """The components that add little more than the best rank-one fit to pure noise would.
+
+    On noise of variance σ², that fit gains at most about σ² (√I₁ + … + √Iₙ)². A component's own share is what is
+    lost if it is dropped and the others' sizes are fitted again.
+    """
     gram = hadamard([factor.T @ factor for factor in problem.layout.split(point)])
     own_share = 1 / np.diag(np.linalg.inv(gram + 1e-14 * np.eye(len(gram))))
     noise = (loss - problem.tensor.outside) / problem.tensor.size / problem.share**2
@@ -137,7 +153,7 @@ def _reseed_weak(problem: Cp, found: Search, settings: Settings) -> Search:
         weak = _weak_components(problem, best.point, best.loss)
         if not len(weak) or best.loss < 1e-20 or best.iterations >= settings.max_iterations:
             break
-        count = 2 * settings.starts
+        count = 2 * settings.starts  # each redraws some weak components, and every fourth all components
         redrawn = np.zeros((count, 1, problem.rank), bool)
         redrawn[:, 0, weak] = generator.random((count, len(weak))) < 0.5
         redrawn[np.arange(count), 0, generator.choice(weak, count)] = True

@@ -1,4 +1,10 @@
-"""The CP loss ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖², and alternating least squares for it under any constraints."""
+"""The CP loss ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖², and alternating least squares for it (Carroll and Chang, 1970).
+
+With the other modes fixed, the loadings Aₙ solve Aₙ Γₙ = Mₙ. Γₙ is the Hadamard product of the other modes' Gram
+matrices. Mₙ is the *MTTKRP*: the array unfolded along mode n, times the Khatri–Rao product of the other loadings.
+
+`factors` has one array of starts × levels × rank per mode.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +15,7 @@ import numpy as np
 from mlinc.algebra import products
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
-from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
+from mlinc.algebra.tensor import Tensor, too_few_digits
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.driver import Layout, Method
 from mlinc.solvers.spaces import Space
@@ -39,10 +45,12 @@ class Cp:
 
     @property
     def cells(self) -> int:
+        """The working memory of one start: a partial MTTKRP, and Anderson's histories."""
         columns = self.rank if self.observed is None else self.rank * (self.rank + 3) // 2
         return columns * self.tensor.size // sorted(self.tensor.shape)[-2] + 16 * self.layout.ends[-1]
 
     def alternating(self) -> Method:
+        """Accelerated ALS, which serves for any constraints."""
         return Method(partial(Anderson, self.sweep), self.cells, self.tensor.size)
 
     def sweep(self, points: Array) -> tuple[Array, Array]:
@@ -55,7 +63,7 @@ class Cp:
             normal = Normal(complete[:, None] if self.observed is None else next(weighted)[1], right, complete)
             factors[axis] = update(self.spaces[axis], normal, factors[axis])
             grams[axis] = factors[axis].mT @ factors[axis]
-        loss = self.sharpened(self.tensor.total + normal.value(factors[axis]), factors, complete * grams[axis])
+        loss = self.resummed(self.tensor.total + normal.value(factors[axis]), factors, complete * grams[axis])
         return Layout.join(balanced(factors)), loss
 
     def weighted_grams(self, factors: list[Array]) -> Iterator[tuple[int, Array]]:
@@ -69,23 +77,23 @@ class Cp:
             yield axis, sums[..., place]
             pairs[axis] = factors[axis][..., first] * factors[axis][..., second]
 
-    def sharpened(self, loss: Array, factors: Sequence[Array], inner: Array) -> Array:
+    def resummed(self, loss: Array, factors: Sequence[Array], inner: Array) -> Array:
         """Redo, cell by cell, each loss that subtraction has left with too few digits.
 
         `inner` has the inner products of the components, which are large if they cancel each other.
         """
-        for start in np.flatnonzero(loss < NEAR_EXACT * np.maximum(1, inner.trace(0, 1, 2) / 100)):
+        for start in np.flatnonzero(too_few_digits(loss, inner.trace(0, 1, 2))):
             model = np.ones(self.rank), [factor[start] for factor in factors]
             if self.observed is None:
                 loss[start] = self.tensor.residual(*model)
             else:
-                assert isinstance(self.tensor, Dense)
-                difference = self.observed * products.rebuild(*model) - self.tensor.gain * self.tensor.values
+                difference = self.observed * products.rebuild(*model) - self.tensor.project({})
                 loss[start] = products.sum_of_squares(difference)
         return loss
 
 
 def hadamard(grams: Sequence[Array], *left_out: int) -> Array:
+    """The cell-wise product of the Gram matrices of all modes but those left out."""
     kept = [gram for axis, gram in enumerate(grams) if axis not in left_out]
     return reduce(np.multiply, kept) if kept else np.ones_like(grams[0])
 

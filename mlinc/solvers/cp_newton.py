@@ -1,4 +1,9 @@
-"""Gauss–Newton steps for a CP problem with free modes."""
+"""Gauss–Newton steps for a CP problem with free modes.
+
+ALS crawls through *swamps*, where components are nearly collinear. A Gauss–Newton step moves all modes at once, and
+does not. Its system has as many unknowns as the loadings, but can be reduced to ways × rank² of them (Phan,
+Tichavský and Cichocki, 2013). Points and descents are starts × parameters.
+"""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,14 +18,17 @@ from mlinc.solvers.quasi_newton import Evaluation, quasi_newton
 
 LARGEST_SYSTEM = 700  # unknowns of the step, above which accelerated ALS is quicker
 FEWEST_OBSERVED = 0.9  # the step takes the array for complete, which with fewer cells is worse than ALS
-LIGHT_DAMPING = 1e-7
+LIGHT_DAMPING = 1e-7  # just enough to invert a system that the freedom of scale makes singular
+FIRST_DAMPING = 1e-4  # low, since the warm-up has brought each start near its valley
 
 
 def unknowns(problem: Cp) -> int:
+    """The size of the reduced system."""
     return len(problem.spaces) * problem.rank**2
 
 
 def takes_newton(problem: Cp) -> bool:
+    """Whether Gauss–Newton steps apply, and pay."""
     free = all(space.free for space in problem.spaces)
     return free and problem.share >= FEWEST_OBSERVED and unknowns(problem) <= LARGEST_SYSTEM
 
@@ -63,7 +71,7 @@ def _loss_and_descent(problem: Cp, points: Array) -> tuple[Array, Array]:
         weighted = dict(problem.weighted_grams(factors))
         descent = [rights[axis] - np.vecdot(weighted[axis], factor[:, :, None]) for axis, factor in enumerate(factors)]
     loss = problem.tensor.total - (factors[0] * (rights[0] + descent[0])).sum(axis=(1, 2))
-    return problem.sharpened(loss, factors, others[:, 0] * grams[:, 0]), Layout.join(descent)
+    return problem.resummed(loss, factors, others[:, 0] * grams[:, 0]), Layout.join(descent)
 
 
 @dataclass(frozen=True)
@@ -79,17 +87,18 @@ class Curvature:
     points: Array
 
     def precondition(self, vectors: Array) -> Array:
-        """The step, once the part that only trades scale between modes, and has no curvature, is taken out."""
+        """The step, once the part that only rescaling scale between modes, and has no curvature, is taken out."""
         factors, slopes = self.problem.layout.split(self.points), self.problem.layout.split(vectors / 2)
-        pulls = np.array([np.vecdot(factor.mT, slope.mT) for factor, slope in zip(factors, slopes)])
+        along = np.array([np.vecdot(factor.mT, slope.mT) for factor, slope in zip(factors, slopes)])
         sizes = np.array([np.vecdot(factor.mT, factor.mT) for factor in factors]) + 1e-100
-        trades = ((pulls - pulls.mean(axis=0)) / sizes)[:, :, None]
-        return self.step(vectors / 2 - Layout.join([a * t for a, t in zip(factors, trades)]), LIGHT_DAMPING)[0]
+        rescaling = ((along - along.mean(axis=0)) / sizes)[:, :, None]
+        return self.step(vectors / 2 - Layout.join([a * t for a, t in zip(factors, rescaling)]), LIGHT_DAMPING)[0]
 
     def step(self, descents: Array, damping: Array | float) -> tuple[Array, Array]:
         """The step, and the gain that the quadratic model predicts for it."""
         factors, descent = self.problem.layout.split(self.points), self.problem.layout.split(descents)
         ways, starts, rank = len(factors), len(descents), self.problem.rank
+        # Γₙₘ as starts × ways × ways × rank × rank; its diagonal blocks are the Γₙ.
         grams, own = np.stack([factor.mT @ factor for factor in factors], axis=1), range(ways)
         coupling = np.where(_kept(ways), grams[:, None, None], 1).prod(axis=3)
         others, coupling[:, own, own] = coupling[:, own, own], 0
@@ -97,19 +106,22 @@ class Curvature:
         ridge = np.reshape(damping, (-1, 1, 1)) * (diagonal + 1e-6 * diagonal.max(axis=2, keepdims=True)) + 1e-100
         inverse = solved(others + ridge[..., None] * np.eye(rank), np.eye(rank))
 
+        # The unknowns are Zₙ = Δₙ′Aₙ. Multiplying the step's equation by Aₙ gives (I + system) Z = right.
         pattern = inverse[:, :, :, None, None, None, :] * grams.mT[:, :, None, :, None, :, None]
         system = (pattern * coupling[:, :, None, None]).reshape(starts, ways * rank**2, -1)
         system.reshape(starts, -1)[:, :: ways * rank**2 + 1] += 1
         right = inverse @ np.stack([slope.mT @ factor for slope, factor in zip(descent, factors)], axis=1)
         inner = solved(system, right.reshape(starts, -1, 1)).reshape(starts, 1, ways, rank, rank)
-        pushes = (coupling * inner).sum(axis=2)
-        steps = [(descent[n] - factors[n] @ pushes[:, n]) @ inverse[:, n] for n in own]
+
+        # With the Zₘ known, each mode's step is an ALS step that allows for the other modes' moves.
+        from_others = (coupling * inner).sum(axis=2)
+        steps = [(descent[n] - factors[n] @ from_others[:, n]) @ inverse[:, n] for n in own]
         step = Layout.join(steps)
         return step, np.vecdot(step, descents + Layout.join([steps[n] * ridge[:, n, None] for n in own]))
 
 
 class Marquardt:
-    """Levenberg–Marquardt: each start eases or tightens its own damping.
+    """Levenberg–Marquardt: each start eases or tightens its own damping, by the rule of Nielsen (1999).
 
     A swamp is a curved valley, which a straight step leaves. One ALS sweep brings the trial back to its floor.
     """
@@ -117,7 +129,7 @@ class Marquardt:
     def __init__(self, problem: Cp, points: Array) -> None:
         self.problem, self.point = problem, points
         self.loss, self.descent = _loss_and_descent(problem, points)
-        self.damping = np.full(len(points), 1e-4)
+        self.damping = np.full(len(points), FIRST_DAMPING)
         self.growth = np.full(len(points), 2.0)
 
     def step(self, slack: Array | float = 0) -> Array:
@@ -125,13 +137,15 @@ class Marquardt:
         trial = self.problem.sweep(self.point + step)[0]
         loss, descent = _loss_and_descent(self.problem, trial)
         gain = self.loss - loss
-        better = gain >= -slack
-        eased = np.maximum(0.1, 1 - (2 * (gain / (np.abs(predicted) + 1e-300)).clip(0, 1) - 1) ** 3)
-        self.damping = (self.damping * np.where(better, np.where(slack, 0.2, eased), self.growth)).clip(1e-11, 1e20)
-        self.growth = np.where(better, 3.0, 2 * self.growth)
-        self.point = np.where(better[:, None], trial, self.point)
-        self.descent = np.where(better[:, None], descent, self.descent)
-        self.loss = np.where(better, np.minimum(loss, self.loss), self.loss)
+        accepted = gain >= -slack
+        gain_ratio = (gain / (np.abs(predicted) + 1e-300)).clip(0, 1)
+        # While a point is polished its gain is rounding error, and the ratio says nothing.
+        eased = np.where(slack, 0.2, np.maximum(0.1, 1 - (2 * gain_ratio - 1) ** 3))
+        self.damping = (self.damping * np.where(accepted, eased, self.growth)).clip(1e-11, 1e20)
+        self.growth = np.where(accepted, 3.0, 2 * self.growth)
+        self.point = np.where(accepted[:, None], trial, self.point)
+        self.descent = np.where(accepted[:, None], descent, self.descent)
+        self.loss = np.where(accepted, np.minimum(loss, self.loss), self.loss)
         return np.asarray(np.fmax(gain, np.abs(predicted)))
 
     def keep(self, starts: Array) -> None:

@@ -1,4 +1,9 @@
-"""Rectangular DCDD: minimise ‖Z − U V′‖², where each column of U and of V has its own subspace."""
+"""Rectangular DCDD (Takane, Kiers and de Leeuw, 1995): minimise ‖Z − Σᵢ Gᵢ Mᵢ Hᵢ′‖², each Mᵢ of a given rank.
+
+The model is kept as U V′, where each column of U lies in the span of its Gᵢ, and each of V in that of its Hᵢ.
+Section and equation numbers are the paper's. Where none of its closed forms applies, its alternating least-squares
+step (section 2.2) preconditions a quasi-Newton descent.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,22 +14,25 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import LONGEST_EXACT, lengths, top_eigen
-from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
+from mlinc.algebra.tensor import Dense, Tensor, too_few_digits
 from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.driver import Layout, Search, Settings, closed_form, search
 from mlinc.solvers.gaps import Gaps
-from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
+from mlinc.solvers.quasi_newton import VECTORS_HELD, Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 from mlinc.solvers.tucker import fit_tucker
 
 Terms = Sequence[Sequence[int]]  # the columns that make up each term Gᵢ Mᵢ Hᵢ′
 
-LARGEST_REGRESSION = 2000  # unknowns in the closed form of equation 10
+LARGEST_REGRESSION = 2000  # unknowns in the closed form of equation 10, above which descent is quicker
+POWER_STEPS = 6  # toward each dimension's leading singular vectors, which a start needs only roughly
 
 
 @dataclass(frozen=True)
 class DcddFit:
+    """`factors` are U and V, each levels × rank."""
+
     factors: list[Array]
     search: Search
     fills: Array | None = None  # the values fitted for the gaps
@@ -38,14 +46,14 @@ def fit_dcdd(
     start: Sequence[Array] | None = None,
     gaps: Gaps | None = None,
 ) -> DcddFit:
-    """Use a closed form of section 2.1 where one applies. NaN cells do not count; with ties, give `gaps`."""
+    """Use a closed form of section 2.1 where one applies. With ties, missing cells must come as `gaps`."""
     tensor = cells.tensor
     if gaps is not None:
         return _descend(tensor, spaces, settings, start, gaps)
     if cells.weights is not None:
         return DcddFit(*fit_cp(cells, spaces, settings, start))
     tied = any(space.ties is not None for space in spaces)
-    if not tied and all(space.shared for space in spaces):
+    if not tied and all(space.shared for space in spaces):  # CPCA, equation 6
         core, loadings, found = fit_tucker(cells, dict(enumerate(spaces)), settings)
         return DcddFit([loadings[0] @ core, loadings[1]], found)
     bases = envelopes(spaces)
@@ -91,6 +99,7 @@ def _shortened(
 
 
 def _term_bases(spaces: Sequence[Space], terms: Terms) -> list[list[Array]]:
+    """Per term, orthonormal bases of Gᵢ and Hᵢ."""
     bases = [[space.bases[term[0]] for space in spaces] for term in terms]
     return [[np.eye(s.levels) if basis is None else basis for s, basis in zip(spaces, pair)] for pair in bases]
 
@@ -147,31 +156,35 @@ class Bilinear:
         return [factor / size for factor, size in zip(stored, sizes)], sizes
 
     def evaluate(self, points: Array) -> Evaluation:
+        """With E the residuals, the gradient is −2 E V in U and −2 E′U in V, projected on the constraints."""
         factors, sizes = self.factors(points)
         fills = self.layout.split(points)[2]
         if self.gaps is None:
             rights = dict(self.tensor.mttkrps(factors, fixed=True))
-            pulls = [rights[axis] - factors[axis] @ (factors[1 - axis].mT @ factors[1 - axis]) for axis in (0, 1)]
-            loss = self.tensor.total - np.einsum("sir,sir->s", factors[0], rights[0] + pulls[0])
-            bulk = (np.vecdot(factors[0].mT, factors[0].mT) * np.vecdot(factors[1].mT, factors[1].mT)).sum(axis=1)
-            for start in np.flatnonzero(loss < NEAR_EXACT * np.maximum(1, bulk / 100)):
+            descents = [rights[axis] - factors[axis] @ (factors[1 - axis].mT @ factors[1 - axis]) for axis in (0, 1)]
+            loss = self.tensor.total - np.einsum("sir,sir->s", factors[0], rights[0] + descents[0])
+            terms = (np.vecdot(factors[0].mT, factors[0].mT) * np.vecdot(factors[1].mT, factors[1].mT)).sum(axis=1)
+            for start in np.flatnonzero(too_few_digits(loss, terms)):
                 loss[start] = self.tensor.residual(np.ones(self.spaces[0].rank), [f[start] for f in factors])
         else:
             residual = self.tensor.project({}) + self.gaps.change(fills) - factors[0] @ factors[1].mT
-            pulls, fills = [residual @ factors[1], residual.mT @ factors[0]], self.gaps.gradient(residual)
+            descents, fills = [residual @ factors[1], residual.mT @ factors[0]], self.gaps.gradient(residual)
             loss = np.einsum("sij,sij->s", residual, residual)
         for axis, factor in enumerate(factors):
             if self.spaces[1 - axis].ties is not None:
-                pulls[axis] = (pulls[axis] - factor * (factor * pulls[axis]).sum(axis=1, keepdims=True)) / sizes[axis]
-        gradient = Layout.join([*(space.project(-2 * pull) for space, pull in zip(self.spaces, pulls)), fills])
+                descents[axis] = (
+                    descents[axis] - factor * (factor * descents[axis]).sum(axis=1, keepdims=True)
+                ) / sizes[axis]
+        gradient = Layout.join([*(space.project(-2 * each) for space, each in zip(self.spaces, descents)), fills])
         return loss, gradient, partial(self.precondition, points)
 
     def precondition(self, points: Array, vectors: Array) -> Array:
+        """The ALS step: divide each side's gradient by the Gram matrix of the other side."""
         (factors, sizes), (*slopes, fills) = self.factors(points), self.layout.split(vectors)
         moves = []
         for axis, space in enumerate(self.spaces):
             normal = ridged(2 * factors[1 - axis].mT @ factors[1 - axis], 1e-6)
-            if not space.shared:  # the columns cannot trade with each other freely
+            if not space.shared:  # the columns cannot trade with each other freely, so damp their coupling
                 normal = normal + 0.1 * normal * np.eye(space.rank)
             move = np.linalg.solve(normal, (slopes[axis] * sizes[axis]).mT).mT * sizes[axis]
             moves.append(space.project(move))
@@ -181,6 +194,7 @@ class Bilinear:
 def _descend(
     tensor: Tensor, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None, gaps: Gaps | None
 ) -> DcddFit:
+    """The general case, from several starts or from `start` alone."""
     norm = tensor.total**0.5
     problem = Bilinear(tensor.normalised(), spaces, gaps)
     carrier = int(spaces[1].ties is not None)  # the mode that carries the scale
@@ -192,7 +206,7 @@ def _descend(
     factors = [space.project(factor) for space, factor in zip(spaces, factors)]
     points = Layout.join([*factors, np.zeros((len(factors[0]), *problem.layout.shapes[2]))])
     found = search(
-        quasi_newton(problem.evaluate, 24 * points.shape[1] + (4 * tensor.size if gaps else 0), tensor.size),
+        quasi_newton(problem.evaluate, VECTORS_HELD * points.shape[1] + (4 * tensor.size if gaps else 0), tensor.size),
         points,
         settings,
     )
@@ -210,7 +224,7 @@ def _starts(problem: Bilinear, settings: Settings) -> list[Array]:
     first = [np.zeros(shape) for shape in problem.layout.shapes[:2]]
     for r in range(spaces[0].rank):
         vector = np.random.default_rng(r).standard_normal((tensor.shape[1], 1))
-        for axis in (0, 1) * 6:
+        for axis in (0, 1) * POWER_STEPS:
             given, basis = vector / lengths(vector), spaces[axis].bases[r]
             vector = tensor.project({1 - axis: given}).reshape(-1, 1) - first[axis] @ (first[1 - axis].T @ given)
             vector = vector if basis is None else basis @ (basis.T @ vector)

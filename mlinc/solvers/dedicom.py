@@ -1,7 +1,12 @@
-"""DEDICOM: fit each square slice Xₖ by A Rₖ A′, with one matrix A on both sides.
+"""DEDICOM (Harshman, 1981): fit each square slice Xₖ by A Rₖ A′, with one matrix A on both sides.
 
-With S and K the symmetric and skew parts of the residual, the loss is ‖S‖² + w²‖K‖². Harshman's
-least-squares steps for A and R precondition a quasi-Newton descent on that loss, so it never rises.
+With S and K the symmetric and skew parts of the residual, the loss is ‖S‖² + w²‖K‖². If Eₖ is the residual with
+its skew part multiplied by w², the gradients are
+
+    in A:   −2 Σₖ (Eₖ A Rₖ′ + Eₖ′ A Rₖ)          in Rₖ:   −2 A′ Eₖ A.
+
+Harshman's least-squares steps for A and R need not lower this loss on their own. Here they precondition a
+quasi-Newton descent on it, so it never rises.
 """
 
 from dataclasses import dataclass, replace
@@ -14,12 +19,12 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import polar, top_eigen
 from mlinc.algebra.tensor import usable_total
 from mlinc.solvers.driver import Layout, Method, Run, Screen, Search, Settings, search
-from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
+from mlinc.solvers.quasi_newton import VECTORS_HELD, Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.squares import Squares, split_weighted
 
-LONGEST_SCREENED = 300  # levels, above which the starts are tried on a compressed matrix
-RUNAWAY = np.log(1e4)  # a bias beyond this factor is taken to be diverging
+LONGEST_SCREENED = 300  # levels, above which the starts are tried on a compressed matrix, as that then pays
+RUNAWAY = np.log(1e4)  # a bias beyond this factor is taken to be diverging; no real table needs one
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,11 @@ class Variant:
 
 @dataclass(frozen=True)
 class Parts:
-    """A model, or a batch of them. Parts that a variant lacks are empty, and biases are logarithms."""
+    """A model, or a batch of them. Parts that a variant lacks are empty.
+
+    `loadings` is levels × rank. `relations` is slices × rank × rank, with one slice if they are weighted.
+    `slice_weights` (slices × rank) holds the diagonals of the Dₖ. The biases are logarithms, one per level.
+    """
 
     loadings: Array
     relations: Array
@@ -48,6 +57,7 @@ class Parts:
 
     @property
     def cores(self) -> Array:
+        """The Rₖ, which with weighted slices are Dₖ R Dₖ."""
         if not self.slice_weights.size:
             return self.relations
         return np.asarray(self.relations * self.slice_weights[..., :, None] * self.slice_weights[..., None, :])
@@ -59,12 +69,15 @@ class Parts:
 
 @dataclass(frozen=True)
 class Dedicom:
+    """One problem: the data with their loss, where A may lie, and which variant of the model is fitted."""
+
     squares: Squares
     space: Space
     variant: Variant
     slice_basis: Array | None = None  # constrains the Rₖ, or the Dₖ, over the slices
 
     def over_slices(self, relations: Array, weights: Array) -> list[Array]:
+        """Project whichever of the two varies over the slices on the slices' design."""
         if self.slice_basis is None:
             return [relations, weights]
         basis, moving = self.slice_basis, weights if self.variant.weighted_slices else relations
@@ -74,18 +87,19 @@ class Dedicom:
     @cached_property
     def layout(self) -> Layout:
         slices, levels, rank, variant = self.squares.slices, self.space.levels, self.space.rank, self.variant
-        weighted = variant.weighted_slices
-        cores = [(1 if weighted else slices, rank, rank), (slices * weighted, rank)]
-        return Layout([(levels, rank), *cores, (levels * variant.row_bias,), (levels * variant.column_bias,)])
+        cores = [(1, rank, rank), (slices, rank)] if variant.weighted_slices else [(slices, rank, rank), (0, rank)]
+        biases = [(levels if fitted else 0,) for fitted in (variant.row_bias, variant.column_bias)]
+        return Layout([(levels, rank), *cores, *biases])
 
     @property
     def explicit(self) -> bool:
+        """Whether the residuals must be formed cell by cell. Otherwise, products with A are enough."""
         return self.variant.biased or self.squares.observed is not None
 
     @property
     def method(self) -> Method:
         per_start = self.squares.slices * (5 * self.space.levels**2 if self.explicit else 6 * self.layout.ends[1])
-        return quasi_newton(self.evaluate, per_start + 24 * self.layout.ends[-1], self.squares.data.size)
+        return quasi_newton(self.evaluate, per_start + VECTORS_HELD * self.layout.ends[-1], self.squares.data.size)
 
     def parts(self, points: Array) -> Parts:
         return Parts(*self.layout.split(points))
@@ -105,6 +119,7 @@ class Dedicom:
         return np.asarray(self.space.designs @ polar(self.space.designs.T @ loadings))
 
     def evaluate(self, points: Array) -> Evaluation:
+        """`right` is Eₖ A and `left` is Eₖ′ A, both starts × slices × levels × rank."""
         parts = self.parts(points)
         loadings, cores = parts.loadings, parts.cores
         if self.variant.biased:
@@ -114,7 +129,7 @@ class Dedicom:
             biases = [parts.row_bias, parts.column_bias]
         slope = self.space.project(-2 * (right @ cores.mT + left @ cores).sum(axis=1))
         core_slope, weight_slope = -2 * loadings.mT[:, None] @ right, parts.slice_weights
-        if self.variant.weighted_slices:
+        if self.variant.weighted_slices:  # the chain rule, from Rₖ = Dₖ R Dₖ to R and the Dₖ
             weights, scaled = parts.slice_weights[..., None], core_slope * parts.relations
             weight_slope = ((scaled + scaled.mT) @ weights)[..., 0]
             core_slope = (core_slope * weights * weights.mT).sum(axis=1)
@@ -128,38 +143,48 @@ class Dedicom:
         loadings, data = parts.loadings[:, None], self.squares.values
         model = loadings @ parts.cores @ loadings.mT
         scaled = scales * (data if self.variant.on_data else model)
-        loss, pull = self.squares.weighed(scaled - model if self.variant.on_data else data - scaled)
-        per_cell = (2 if self.variant.on_data else -2) * (pull * scaled).sum(axis=1)
+        loss, weighted = self.squares.weighed(scaled - model if self.variant.on_data else data - scaled)
+        per_cell = (2 if self.variant.on_data else -2) * (weighted * scaled).sum(axis=1)
         slopes = [per_cell.sum(axis=2), per_cell.sum(axis=1)]
         biases = [_centred(s)[:, : b.shape[1]] for s, b in zip(slopes, (parts.row_bias, parts.column_bias))]
-        pull = pull if self.variant.on_data else pull * scales
-        loss[np.abs(np.hstack(logs)).max(axis=1) > 2 * RUNAWAY] = np.inf
-        return loss, pull @ loadings, pull.mT @ loadings, biases
+        weighted = weighted if self.variant.on_data else weighted * scales
+        loss[np.abs(np.hstack(logs)).max(axis=1) > 2 * RUNAWAY] = np.inf  # refuse the step before exp overflows
+        return loss, weighted @ loadings, weighted.mT @ loadings, biases
 
     def precondition(self, points: Array, vectors: Array) -> Array:
-        parts, slopes, skew_weight = self.parts(points), self.parts(vectors), self.squares.skew_weight
-        loadings, cores, share = parts.loadings, parts.cores, self.squares.share
-        gram = loadings.mT @ loadings
+        """Each part's least-squares step, as if the other parts stood still."""
+        parts, slopes = self.parts(points), self.parts(vectors)
+        gram = parts.loadings.mT @ parts.loadings
         inverse = np.linalg.inv(ridged(gram))
-        weighted = split_weighted(cores, skew_weight**2)
-        normal = (weighted @ gram[:, None] @ cores.mT + weighted.mT @ gram[:, None] @ cores).sum(axis=1)
-        slope = slopes.loadings
-        if not self.variant.weighted_slices:  # R can make any move within the span of A
-            slope = slope - loadings @ (inverse @ (loadings.mT @ slope))
-        move = self.space.project(slope @ np.linalg.inv(ridged(2 * share * normal, 1e-8)))
-        unweighted = split_weighted(slopes.relations, 1 / max(skew_weight**2, 1e-6))
-        core_move, weight_move = inverse[:, None] @ unweighted @ inverse[:, None] / (2 * share), slopes.slice_weights
+        move = self._loadings_step(parts, slopes.loadings, gram, inverse)
+        # Harshman's step for R is A⁺ X A⁺′, so for a gradient it is (A′A)⁻¹ on both sides.
+        unweighted = split_weighted(slopes.relations, 1 / max(self.squares.skew_weight**2, 1e-6))
+        core_move = inverse[:, None] @ unweighted @ inverse[:, None] / (2 * self.squares.share)
+        weight_move = slopes.slice_weights
         if self.variant.weighted_slices:
             core_move = core_move / (parts.slice_weights**4).mean(axis=2).sum(axis=1)[:, None, None, None]
-            sizes = np.einsum("srr->sr", gram)
-            cells = parts.relations[:, 0] * split_weighted(parts.relations[:, 0], skew_weight**2)
-            cells = np.abs(cells + cells.mT) * sizes[:, None] * sizes[:, :, None]
-            curvature = 4 * (parts.slice_weights**2 + 0.1) @ cells
-            weight_move = weight_move / (curvature + 1e-6 * curvature.max(axis=(1, 2), keepdims=True) + 1e-100)
+            weight_move = weight_move / self._weights_curvature(parts, gram)
         biases = [slopes.row_bias, slopes.column_bias]
         if self.variant.biased:
             biases = [_centred(_centred(b) / size) if b.size else b for b, size in zip(biases, self.squares.margins)]
         return Layout.join([move, *self.over_slices(core_move, weight_move), *biases])
+
+    def _loadings_step(self, parts: Parts, slope: Array, gram: Array, inverse: Array) -> Array:
+        """Harshman's step for A, whose normal matrix is Σₖ (Rₖ A′A Rₖ′ + Rₖ′ A′A Rₖ)."""
+        loadings, cores = parts.loadings, parts.cores
+        weighted = split_weighted(cores, self.squares.skew_weight**2)
+        normal = (weighted @ gram[:, None] @ cores.mT + weighted.mT @ gram[:, None] @ cores).sum(axis=1)
+        if not self.variant.weighted_slices:  # R can make any move within the span of A
+            slope = slope - loadings @ (inverse @ (loadings.mT @ slope))
+        return self.space.project(slope @ np.linalg.inv(ridged(2 * self.squares.share * normal, 1e-8)))
+
+    def _weights_curvature(self, parts: Parts, gram: Array) -> Array:
+        """About the second derivative of the loss in each slice weight. The 0.1 keeps it up where weights are 0."""
+        sizes, relations = np.einsum("srr->sr", gram), parts.relations[:, 0]
+        cells = relations * split_weighted(relations, self.squares.skew_weight**2)
+        cells = np.abs(cells + cells.mT) * sizes[:, None] * sizes[:, :, None]
+        curvature = 4 * (parts.slice_weights**2 + 0.1) @ cells
+        return np.asarray(curvature + 1e-6 * curvature.max(axis=(1, 2), keepdims=True) + 1e-100)
 
     def leading(self, count: int) -> Array:
         """Leading eigenvectors of Σₖ Sₖ² + w² KₖKₖ′ within the design, by subspace iteration if it is large."""
@@ -169,9 +194,9 @@ class Dedicom:
         elif basis is None or basis.shape[1] > LONGEST_SCREENED:
             basis = np.random.default_rng(0).standard_normal((levels, count))
             for _ in range(2):
-                basis = np.linalg.svd(self.space.project(self.squares.spread(basis)), full_matrices=False).U
+                basis = np.linalg.svd(self.space.project(self.squares.second_moments(basis)), full_matrices=False).U
             return basis
-        return np.asarray(basis @ top_eigen(basis.T @ self.squares.spread(basis), count)[1])
+        return np.asarray(basis @ top_eigen(basis.T @ self.squares.second_moments(basis), count)[1])
 
 
 def _centred(rows: Array) -> Array:
@@ -179,6 +204,7 @@ def _centred(rows: Array) -> Array:
 
 
 def fit_dedicom(problem: Dedicom, settings: Settings, start: Parts | None = None) -> tuple[Parts, Search]:
+    """Search from several starts, which a large table screens in its leading directions, or from `start` alone."""
     norm = usable_total(problem.squares.total) ** 0.5
     problem = replace(problem, squares=problem.squares.scaled(1 / norm))
 
@@ -204,6 +230,7 @@ def fit_dedicom(problem: Dedicom, settings: Settings, start: Parts | None = None
 
 
 def _lift(problem: Dedicom, small: Parts, basis: Array) -> Array:
+    """From a compressed model without biases to points of the whole problem."""
     biases = [np.zeros((len(small.loadings), *shape)) for shape in problem.layout.shapes[3:]]
     return Layout.join([basis @ small.loadings, small.relations, small.slice_weights, *biases])
 

@@ -1,7 +1,7 @@
 """The one driver for starts and stopping.
 
-Every start is screened, on a compressed array where the solver has one. The distinct good optima are
-then refined on the whole array. Losses are shares of the total sum of squares.
+A solver hands over a `Method` and its starting points. Every start is first *screened*: run to a loose tolerance,
+on a compressed array where the solver has one. The distinct good optima are then *refined* on the whole array.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,31 +14,37 @@ import numpy as np
 from mlinc import progress
 from mlinc.algebra.products import Array
 
-ROUNDING = 1e-27  # a loss below this is rounding error
-SCREEN_TOLERANCE = 1e-8
-SCREEN_ITERATIONS = 300
+ROUNDING = 1e-27  # a loss below this is rounding error: residuals of 3e-14 times the data
 SAME_OPTIMUM = 1e-6  # relative difference in loss
-MOST_REFINED = 4
-MANY_PARAMETERS = 200_000  # from which only the best optimum of a compressed problem is refined
-BATCH_CELLS = 1 << 22
+SCREEN_TOLERANCE = 1e-8  # a hundredth of that, so that starts in one basin are seen to agree
+SCREEN_ITERATIONS = 300  # a start that needs more is in a swamp, and goes on only if it is among the best
+MOST_REFINED = 4  # optima; compression can reorder those that are close, but seldom more than a few
+REFINED_MARGIN = 1.02  # of an optimum's loss over the lowest, beyond which refining will not make it the best
+REFINED_MARGIN_INEXACT = 1.25  # the same where the screen's losses are only like the true ones
+MANY_PARAMETERS = 200_000  # from which refining is so dear that only the best optimum gets it
+BATCH_CELLS = 1 << 22  # 32 MB of working memory for a batch of starts
+SMALL_GAINS = 2  # in a row, that mean convergence; a single one may be an acceleration that missed
 
 # The loss stops telling points apart about 1e-8 from the optimum, but the steps still lead there. So a
-# converged run on a small array goes on until the point itself comes to rest.
-POLISH_CELLS = 200_000
-POLISH_TOLERANCE = 1e-10  # a looser one asks for less precision
-POLISH_STEPS = 100
-AT_REST = 1e-11
-LOSS_NOISE = 2e-14
+# converged run on a small array is *polished*: it goes on until the point itself stops moving.
+POLISH_CELLS = 200_000  # up to which the extra steps take milliseconds
+POLISH_TOLERANCE = 1e-10  # the default; a looser one asks for less precision
+POLISH_STEPS = 100  # at most, as a point in a flat valley never stops
+STATIONARY = 1e-11  # the largest change of a parameter, in a point of length about 1
+LOSS_NOISE = 2e-14  # the rounding error of a loss that is found by subtraction from 1
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The job's `solver` keys."""
+
     starts: int = 20
     seed: int = 0
     tolerance: float = 1e-10
     max_iterations: int = 5000
 
     def generator(self, *stream: int) -> np.random.Generator:
+        """Random numbers that depend only on the seed and on `stream`, which names their use."""
         return np.random.default_rng([self.seed, *stream])
 
 
@@ -69,7 +75,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Run:
-    """What became of one start."""
+    """What became of one start. `history` has its loss before the first step and after each."""
 
     point: Array
     history: Array
@@ -103,9 +109,11 @@ class Search:
         return self.runs[self.index]
 
     def agreeing(self) -> list[bool]:
+        """Per start, whether it reached the best optimum."""
         return [same_optimum(run.loss, self.best.loss) for run in self.runs]
 
     def improved(self, run: Run) -> "Search":
+        """With `run` in place of the best."""
         return replace(self, runs=(*self.runs[: self.index], run, *self.runs[self.index + 1 :]))
 
     def without_points(self) -> "Search":
@@ -113,6 +121,7 @@ class Search:
 
 
 def closed_form(loss: float) -> Search:
+    """The search of a solution that needed none."""
     return Search((Run(np.empty(0), np.array([loss]), converged=True),), closed_form=True)
 
 
@@ -131,11 +140,13 @@ class Layout:
         object.__setattr__(self, "ends", np.cumsum([0, *map(prod, self.shapes)]).tolist())
 
     def split(self, points: Array) -> list[Array]:
+        """Views of one point, or of a batch of them, in the shapes of the layout."""
         spans = zip(self.ends, self.ends[1:], self.shapes)
         return [points[..., start:end].reshape(*points.shape[:-1], *shape) for start, end, shape in spans]
 
     @staticmethod
     def join(parts: Sequence[Array]) -> Array:
+        """The inverse of `split`, for a batch."""
         return np.concatenate([part.reshape(len(part), -1 if part.size else 0) for part in parts], axis=1)
 
 
@@ -150,32 +161,43 @@ def descend(method: Method, points: Array, tolerance: float, iterations: int) ->
 
 
 def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: int) -> list[Run]:
+    """Step all starts together, and take each out of the batch when it is done."""
     count = len(stepper.loss)
-    active, calm, resting = np.arange(count), np.zeros(count, int), np.full(count, not polish)
-    history, runs, last_gain = [stepper.loss.copy()], {}, np.zeros(count)
+    active = np.arange(count)
+    small_gains, last_gain = np.zeros(count, int), np.zeros(count)
+    stationary = np.full(count, not polish)
+    history, runs = [stepper.loss.copy()], {}
     while True:
-        exact = stepper.loss < ROUNDING
-        done = exact | (calm >= 2 + np.where(resting, 0, polish)) | (len(history) > iterations)
+        exact, converged = stepper.loss < ROUNDING, small_gains >= SMALL_GAINS
+        polished = stationary | (small_gains >= SMALL_GAINS + polish)
+        done = exact | (converged & polished) | (len(history) > iterations)
         if done.any():
             for place in np.flatnonzero(done):
                 losses = np.array([losses[active[place]] for losses in history]).clip(0)
-                runs[active[place]] = Run(stepper.point[place].copy(), losses, bool(exact[place] or calm[place] >= 2))
+                runs[active[place]] = Run(stepper.point[place].copy(), losses, bool(exact[place] or converged[place]))
             if done.all():
                 return [runs[start] for start in range(count)]
             stepper.keep(~done)
-            active, calm, resting, last_gain = active[~done], calm[~done], resting[~done], last_gain[~done]
+            active, converged, stationary = active[~done], converged[~done], stationary[~done]
+            small_gains, last_gain = small_gains[~done], last_gain[~done]
         progress.report("Fitting", count - len(active), count)
         before = stepper.point
-        gain = stepper.step((calm >= 2) * np.minimum(LOSS_NOISE, POLISH_TOLERANCE * stepper.loss))
-        threshold = tolerance * stepper.loss + ROUNDING
-        # After a hundredfold drop in the gain, what is left to gain is far below it, and one calm step is proof.
-        proof = 1 + (100 * gain < last_gain)
-        calm, last_gain = np.where(gain > threshold, 0, calm + proof * ((gain <= threshold) | (calm >= 2))), gain
+        gain = stepper.step(np.where(converged, np.minimum(LOSS_NOISE, POLISH_TOLERANCE * stepper.loss), 0))
+        small_gains = _count_small_gains(small_gains, gain, last_gain, tolerance * stepper.loss + ROUNDING)
+        last_gain = gain
         if polish:
             moved = np.abs(stepper.point - before).max(axis=1)
-            resting = (moved > 0) & (moved < AT_REST)
+            stationary = (moved > 0) & (moved < STATIONARY)
         history.append(history[-1].copy())
         history[-1][active] = stepper.loss
+
+
+def _count_small_gains(count: Array, gain: Array, last_gain: Array, threshold: Array) -> Array:
+    """Per start, how many steps in a row have gained less than `threshold`. A gain of NaN tells nothing."""
+    # After a hundredfold drop in the gain, what is left is far below it, so such a step counts twice.
+    counted = count + np.where(100 * gain < last_gain, 2, 1)
+    small = (gain <= threshold) | (count >= SMALL_GAINS)
+    return np.where(gain > threshold, 0, np.where(small, counted, count))
 
 
 @dataclass(frozen=True)
@@ -191,6 +213,7 @@ class Screen:
     warm_up: tuple[Method, int] | None = None  # a method with cheaper steps, and how many of them come first
 
     def run(self, points: Array, tolerance: float, iterations: int) -> list[Run]:
+        """Like `descend`, with the warm-up first."""
         if self.warm_up is None:
             return descend(self.method, points, tolerance, iterations)
         steps = min(self.warm_up[1], iterations)
@@ -218,6 +241,8 @@ def search(
     screen = screen or Screen(method)
     budget = min(SCREEN_ITERATIONS, settings.max_iterations // 2)
     runs = screen.run(points, max(settings.tolerance, SCREEN_TOLERANCE), budget)
+
+    # One start stands for each optimum.
     groups = _distinct(runs)
     leaders = [runs[group[0]] for group in groups]
     lifted = screen.lift(np.array([run.point for run in leaders]))
@@ -226,10 +251,11 @@ def search(
     else:
         leaders = [replace(run, converged=False) for run in descend(method, lifted, 0, 0)]
 
+    # Refine those that may yet be the best. The other starts of a group share its outcome.
     order = sorted(range(len(leaders)), key=lambda n: (not sound(leaders[n]), leaders[n].loss))
     most = MOST_REFINED if points.shape[1] == lifted.shape[1] or lifted.shape[1] < MANY_PARAMETERS else 1
-    lowest = leaders[order[0]].loss
-    chosen = [n for n in order[:most] if leaders[n].loss <= lowest * (1.02 if screen.exact else 1.25)]
+    highest = leaders[order[0]].loss * (REFINED_MARGIN if screen.exact else REFINED_MARGIN_INEXACT)
+    chosen = [n for n in order[:most] if leaders[n].loss <= highest]
     left = settings.max_iterations - max(leaders[n].iterations for n in chosen)
     refined = dict(zip(chosen, descend(method, np.array([leaders[n].point for n in chosen]), settings.tolerance, left)))
     for n, group in enumerate(groups):

@@ -1,7 +1,12 @@
 """LINCINDS: minimise Σₖ ‖Sₖ − A diag(wₖ) A′‖² over one stimulus matrix A and weights wₖ ≥ 0.
 
-For a given A the best weights follow exactly, so only A is iterated. Symmetric DCDD is the case of one
-subject.
+This is INDSCAL (Carroll and Chang, 1970) with A = X T (Carroll, Pruzansky and Kruskal, 1980). For a given A, each
+subject's weights solve a non-negative least-squares problem, with the Gram matrix (A′A)² taken cell by cell and the
+right side diag(A′ Sₖ A). So only A is iterated, by quasi-Newton steps (variable projection). Its gradient is
+
+    4 (A ((W′W) ∘ (A′A)) − Σₖ Sₖ A diag(wₖ)).
+
+Stimuli are starts × levels × rank, and weights starts × subjects × rank. Symmetric DCDD is the case of one subject.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +19,7 @@ from mlinc.algebra.subspaces import LONGEST_EXACT, leading, lengths, polar, top_
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor
 from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, descend, search
 from mlinc.solvers.gaps import Gaps
-from mlinc.solvers.quasi_newton import Evaluation, quasi_newton, ridged
+from mlinc.solvers.quasi_newton import VECTORS_HELD, Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.updates import in_cone, nonnegative_rows
 
@@ -42,14 +47,16 @@ class Indscal:
 
     @property
     def pair(self) -> tuple[int, int]:
+        """The two axes of the stimuli."""
         return len(self.tensor.shape) - 2, len(self.tensor.shape) - 1
 
     @property
     def method(self) -> Method:
         per_start = 4 * self.tensor.size if self.gaps else self.subjects.levels * self.layout.ends[1]
-        return quasi_newton(self.evaluate, per_start + 24 * self.layout.ends[-1], self.tensor.size)
+        return quasi_newton(self.evaluate, per_start + VECTORS_HELD * self.layout.ends[-1], self.tensor.size)
 
     def within(self, basis: Array | None) -> "Indscal":
+        """The problem projected on an orthonormal basis of the stimuli."""
         if basis is None:
             return self
         return Indscal(self.tensor.reduced(dict.fromkeys(self.pair, basis)), self.stimuli.within(basis), self.subjects)
@@ -74,6 +81,7 @@ class Indscal:
         return (stimuli[:, None].mT @ slices).swapaxes(1, 2), slices
 
     def weights(self, gram: Array, right: Array) -> Array:
+        """The best weights. A design on the subjects joins them all in one problem, in the design's coefficients."""
         if self.stimuli.ties is not None:
             return np.ones_like(right)
         if self.subjects.designs is None:
@@ -88,6 +96,7 @@ class Indscal:
         return np.asarray((np.array(solved) @ bounds.T).reshape(right.shape).clip(0))
 
     def solve(self, points: Array) -> tuple[Array, Array, Array, Array | None]:
+        """The best weights and their right sides, followed by the two results of `products`."""
         stimuli = self.layout.split(points)[0]
         times, slices = self.products(points)
         right = (times @ stimuli.mT[..., None])[..., 0].mT
@@ -112,6 +121,7 @@ class Indscal:
         return loss, Layout.join([slope]), precondition
 
     def precondition(self, normal: Array, vectors: Array) -> Array:
+        """The ALS step for A, as if the other A of the pair stood still."""
         slope, gap_slope = self.layout.split(vectors)
         move = self.stimuli.project(self.stimuli.project(slope) @ np.linalg.inv(ridged(4 * normal, 1e-6)))
         return Layout.join([move, gap_slope / self.gaps.curvature if self.gaps else gap_slope])
@@ -119,7 +129,7 @@ class Indscal:
     @cached_property
     def principal(self) -> tuple[Array, "Indscal | None"]:
         """Leading directions of the stimulus mode, and the problem in them if they are fewer than the stimuli."""
-        count = self.stimuli.rank + 6
+        count = self.stimuli.rank + 6  # spare directions, as noise mixes the weakest dimension with the next ones
         if self.stimuli.levels <= 2 * count:
             return np.eye(self.stimuli.levels), None
         basis = leading(self.tensor, self.pair[1], count)
@@ -155,6 +165,7 @@ def internal_designs(problem: Indscal, *, subjects_too: bool) -> Indscal:
 
 
 def fit_indscal(whole: Indscal, settings: Settings, start: Array | None = None) -> IndscalFit:
+    """Project on the design where no gap forbids it, and search from several starts or from the stimuli `start`."""
     basis = whole.stimuli.envelope if whole.gaps is None else None
     problem = whole.within(basis)
     norm = problem.tensor.total**0.5
@@ -181,24 +192,26 @@ def _starts(problem: Indscal, settings: Settings) -> Array:
     rank, generator = problem.stimuli.rank, settings.generator(0)
     stimuli = generator.standard_normal((settings.starts, problem.stimuli.levels, rank))
     values, vectors = problem.average_space(rank + 2)
-    spread = vectors * np.sqrt(np.abs(values) + 1e-3 * np.abs(values).max())
-    stimuli[1::2] = spread @ generator.standard_normal((len(stimuli[1::2]), len(values), rank))
+    # Classical scaling of the average matrix; no direction is left at 0, from where it could not move.
+    classical = vectors * np.sqrt(np.abs(values) + 1e-3 * np.abs(values).max())
+    stimuli[1::2] = classical @ generator.standard_normal((len(stimuli[1::2]), len(values), rank))
     if len(values) >= rank and problem.stimuli.shared and problem.stimuli.ties is None:
         rapid = Indscal(problem.tensor, Space(len(vectors), (None,) * rank), problem.subjects).within(vectors[:, :rank])
-        turn = polar(np.eye(rank) + 0.1 * np.random.default_rng(0).standard_normal((rank, rank)))
-        (run,) = descend(rapid.method, rapid.points(turn[None]), 1e-6, 50)
+        # Slightly off the principal axes, which can be a saddle.
+        rotation = polar(np.eye(rank) + 0.1 * np.random.default_rng(0).standard_normal((rank, rank)))
+        (run,) = descend(rapid.method, rapid.points(rotation[None]), 1e-6, 50)
         stimuli[0] = vectors[:, :rank] @ run.point.reshape(rank, rank)
     else:
-        stimuli[0] = _one_by_one(problem.stimuli, spread)
+        stimuli[0] = _one_by_one(problem.stimuli, classical)
     return problem.points(stimuli)
 
 
-def _one_by_one(space: Space, spread: Array) -> Array:
+def _one_by_one(space: Space, classical: Array) -> Array:
     """Give each dimension in turn the direction in its span that explains most of what is left."""
     columns = []
     for basis in space.bases:
-        inside = spread if basis is None else basis @ (basis.T @ spread)
+        inside = classical if basis is None else basis @ (basis.T @ classical)
         left, values, right = np.linalg.svd(inside, full_matrices=False)
         columns.append(left[:, 0] * (values[0] + 1e-6))
-        spread = spread - 0.99 * values[0] * np.outer(left[:, 0], right[0])
+        classical = classical - 0.99 * values[0] * np.outer(left[:, 0], right[0])
     return np.column_stack(columns)

@@ -94,7 +94,7 @@ class Squares:
         shape = self.slices, levels, starts, rank
         return right.reshape(shape).transpose(2, 0, 1, 3), left.reshape(shape).transpose(2, 0, 1, 3)
 
-    def spread(self, columns: Array) -> Array:
+    def second_moments(self, columns: Array) -> Array:
         """Σₖ (Sₖ Sₖ′ + w² Kₖ Kₖ′) `columns`, up to a factor."""
         right, left = self._mixed(*self._products(columns))
         if isinstance(self.data, Sparse):

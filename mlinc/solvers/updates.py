@@ -1,6 +1,7 @@
-"""The least-squares update of one loadings matrix, for each kind of constraint.
+"""The least-squares update of one loadings matrix A, for each kind of constraint.
 
-Each lowers Σᵢ aᵢ′ Gᵢ aᵢ − 2 aᵢ′ mᵢ over the rows aᵢ of A, and returns a matrix that obeys the constraint.
+With the other modes fixed, the loss is Σᵢ aᵢ′ Gᵢ aᵢ − 2 aᵢ′ mᵢ plus a constant, over the rows aᵢ of A. Each update
+lowers that, and returns a matrix that obeys the constraint. Loadings are starts × levels × rank.
 """
 
 from dataclasses import dataclass
@@ -11,14 +12,16 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths, polar, solved
 from mlinc.solvers.spaces import Space
 
-ANCHOR = 1e-14  # pull toward the current matrix, which settles directions that the data leave open
+ANCHOR = 1e-14  # pull toward the current matrix, just above rounding; settles what the data leave open
+FULL_EXCHANGES = 4  # rounds of block pivoting, within which nearly every row is solved
 
 
 @dataclass(frozen=True)
 class Normal:
-    """Normal equations. `gram` is starts × 1 × rank × rank, or has one matrix per level if cells are missing.
+    """The normal equations Gᵢ aᵢ = mᵢ.
 
-    `complete` is what `gram` would be with no cell missing.
+    `gram` is starts × levels × rank × rank, or starts × 1 × rank × rank if all cells weigh the same. `right` holds
+    the mᵢ. `complete` (starts × rank × rank) is what `gram` would be if every cell had a weight of 1.
     """
 
     gram: Array
@@ -26,20 +29,24 @@ class Normal:
     complete: Array
 
     def times(self, matrix: Array) -> Array:
+        """Gᵢ aᵢ for each row."""
         if self.gram.shape[1] == 1:
             return np.asarray(matrix @ self.gram[:, 0])
         return np.asarray((self.gram @ matrix[..., None])[..., 0])
 
     def value(self, matrix: Array) -> Array:
+        """Per start, the loss less its constant."""
         return np.asarray(np.einsum("sir,sir->s", matrix, self.times(matrix) - 2 * self.right))
 
     def anchored(self, current: Array) -> "Normal":
+        """With a faint pull toward `current`, so that a singular system still has one solution."""
         pull = ANCHOR * self.complete.trace(0, 1, 2)[:, None, None] + 1e-100
         ridge = pull * np.eye(current.shape[2])
         return Normal(self.gram + ridge[:, None], self.right + pull * current, self.complete + ridge)
 
 
 def update(space: Space, normal: Normal, current: Array) -> Array:
+    """The update that suits the constraints of `space`."""
     normal = normal.anchored(current)
     if space.orthogonal:
         return _disjoint(normal) if space.nonnegative else _orthogonal(space, normal, current)
@@ -49,6 +56,11 @@ def update(space: Space, normal: Normal, current: Array) -> Array:
 
 
 def _jointly(basis: Array | None, normal: Normal) -> Array:
+    """The exact ALS step for A = `basis` T (with cell weights: Tomasi and Bro, 2005).
+
+    With one G for all rows, that is the free solution projected on the basis. Otherwise T solves one system of
+    (design columns × rank) unknowns.
+    """
     if normal.gram.shape[1] == 1:
         rows = solved(normal.gram[:, 0], normal.right.mT).mT
         return rows if basis is None else basis @ (basis.T @ rows)
@@ -62,7 +74,10 @@ def _jointly(basis: Array | None, normal: Normal) -> Array:
 
 
 def _by_column(space: Space, normal: Normal, current: Array) -> Array:
-    """Hierarchical ALS: the best column given the others, twice over."""
+    """Hierarchical ALS (Cichocki and Phan, 2009): the best column given the others.
+
+    A round costs little beside the normal equations, so there are two.
+    """
     matrix = current.copy()
     for r in [*range(space.rank)] * 2:
         weight, basis = normal.gram[:, :, r, r], space.bases[r]
@@ -74,6 +89,7 @@ def _by_column(space: Space, normal: Normal, current: Array) -> Array:
 
 
 def _column_in_span(basis: Array, weight: Array, column: Array, nonnegative: bool) -> Array:
+    """The vector in the span of `basis` that is nearest to `column` (starts × levels), by weighted least squares."""
     if weight.shape[1] == 1 and not nonnegative:
         return np.asarray(column @ basis @ basis.T)
     systems, rights = basis.T @ (weight[:, :, None] * basis), (weight * column) @ basis
@@ -104,7 +120,11 @@ def _definite(gram: Array) -> Array:
 
 
 def in_cone(system: Array, right: Array, bounds: Array) -> Array:
-    """Minimise t′ `system` t − 2 t′ `right` subject to `bounds` t ≥ 0, through the dual problem."""
+    """Minimise t′ `system` t − 2 t′ `right` subject to `bounds` t ≥ 0.
+
+    After whitening, this is a projection on a cone, whose dual is a non-negative least-squares problem
+    (Lawson and Hanson, 1974, chapter 23).
+    """
     whitening = np.linalg.inv(np.linalg.cholesky(_definite(system)))
     free, edges = whitening @ right, whitening @ bounds.T
     if (edges.T @ free).min() < 0:
@@ -116,8 +136,10 @@ def in_cone(system: Array, right: Array, bounds: Array) -> Array:
 
 
 def nonnegative_rows(gram: Array, right: Array) -> Array:
-    """Exact non-negative least squares for each row of `right`, by block principal pivoting.
+    """Exact non-negative least squares for each row of `right`, by block principal pivoting (Kim and Park, 2011).
 
+    The *passive* entries of a row are solved for, and the others held at 0. A passive entry that comes out
+    negative, or a held one whose gradient is negative, changes sides, until none is left.
     `gram` is starts × rank × rank and `right` is starts × rows × rank.
     """
     gram, rank = _definite(gram), right.shape[2]
@@ -130,10 +152,10 @@ def nonnegative_rows(gram: Array, right: Array) -> Array:
         systems, targets = gram[start], right[start, row]
         masked = np.where(passive[:, :, None] & passive[:, None, :], systems, np.eye(rank))
         rows[start, row] = trial = solved(masked, (targets * passive)[..., None])[..., 0]
-        slack = np.vecdot(systems, trial[:, None]) - targets
-        wrong = np.where(passive, trial < 0, slack < -1e-13 * np.abs(targets).max(axis=1, keepdims=True))
-        if attempt >= 4:  # Murty's rule of one exchange at a time cannot cycle
-            wrong &= wrong.cumsum(axis=1) == 1
-        going = wrong.any(axis=1)
-        start, row, passive = start[going], row[going], (passive ^ wrong)[going]
+        gradient = np.vecdot(systems, trial[:, None]) - targets
+        infeasible = np.where(passive, trial < 0, gradient < -1e-13 * np.abs(targets).max(axis=1, keepdims=True))
+        if attempt >= FULL_EXCHANGES:  # Murty's rule of one exchange at a time cannot cycle
+            infeasible &= infeasible.cumsum(axis=1) == 1
+        going = infeasible.any(axis=1)
+        start, row, passive = start[going], row[going], (passive ^ infeasible)[going]
     return np.maximum(rows, 0)
