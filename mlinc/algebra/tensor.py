@@ -69,9 +69,9 @@ class Tensor(Storage):
         """Per mode, each level's sum of squares, if a pass over a stream has already found them."""
         return None
 
-    def normalised(self) -> Self:
-        """The same array with a total of 1."""
-        total, scaled = usable_total(self.total), copy(self)
+    def normalised(self, total: float | None = None) -> Self:
+        """The same array with a total of 1. Under cell weights, the caller says what its `total` is now."""
+        total, scaled = usable_total(self.total if total is None else total), copy(self)
         scaled.gain, scaled.outside = self.gain / total**0.5, self.outside / total
         return scaled
 

@@ -15,7 +15,7 @@ from mlinc.algebra.tensor import Dense, Tensor, Window, everything
 from mlinc.data.array import LabelledArray
 from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.gaps import Gaps
-from mlinc.solvers.squares import Squares, split_weighted
+from mlinc.solvers.squares import Squares, split_weighted, squares_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Loss:
 
     def as_squares(self, data: LabelledArray) -> Squares:
         """For a solver of square slices that are not symmetric."""
-        return Squares.of(data.cells, self.skew_weight, ignore_diagonal=self.ignore_diagonal)
+        return squares_of(data.cells, self.skew_weight, self.ignore_diagonal)
 
     def as_symmetric(self, data: LabelledArray) -> tuple[Tensor, Gaps | None]:
         """For a solver of symmetric slices: the array with no NaN, and the cells whose values are to be fitted."""

@@ -256,8 +256,6 @@ def _rectangular(problem: Specification, sides: list[Whitening], start: Solution
     if data.incomplete and full:
         frames = [None if side.root is None else side.forward(np.eye(side.plain.levels)) for side in sides]
         gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)), frames[0], frames[1])
-    elif data.incomplete and problem.across:
-        gaps = Gaps(data.shape, np.nonzero(np.isnan(data.values)))
     tensor = whitened(Dense(np.nan_to_num(data.values)) if gaps else data.tensor, roots)
     first = weighted_factors(start)
     first = first and [side.forward(factor) for side, factor in zip(sides, first)]

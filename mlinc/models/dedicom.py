@@ -149,7 +149,7 @@ class Dedicom(Model):
         ignore, weight = self.options.diagonal == "ignore", self.options.skew_weight
         require_observed(bench.array, paired=True, diagonal=not ignore)
         if isinstance(weight, str):
-            symmetric, skew = Loss(ignore_diagonal=ignore).as_squares(bench.array).parts
+            symmetric, skew = Loss(ignore_diagonal=ignore).as_squares(bench.array).parts()
             if min(symmetric, skew) <= 1e-12 * max(symmetric, skew):
                 message = (
                     "options.skew_weight is 'balanced', "
@@ -189,7 +189,7 @@ class Dedicom(Model):
             if self._bias_can_move(problem):
                 rows, columns, loadings = rows**0.5, rows**-0.5, loadings * rows[:, None] ** 0.5
             bias = Bias(rows, columns, variant.on_data)
-        elif loss.skew_weight == 0 and squares.observed is None:  # the loss then says nothing of the skew part
+        elif loss.skew_weight == 0 and squares.roots is None:  # the loss then says nothing of the skew part
             cores = (cores + cores.mT) / 2
         sums = squares.total, squares.total, squares.total * search.best.loss
         core = cores if axis else cores[0]

@@ -30,24 +30,39 @@ RESEED_ROUNDS = 6  # at most; the first round without a gain ends them
 
 
 def fit_cp(
-    cells: WeightedCells, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None = None
+    cells: WeightedCells,
+    spaces: Sequence[Space],
+    settings: Settings,
+    start: Sequence[Array] | None = None,
+    terms: Sequence[Sequence[int]] = (),
 ) -> tuple[list[Array], Search]:
     """Minimise ‖X − Σᵣ a₁ᵣ ∘ … ∘ aₙᵣ‖² with each Aₙ in its space.
 
     Return one matrix of levels × rank per mode, and the search. With a `start` of that form, run from it alone.
+    `terms` lists the sets of components that may be rotated, which a ridge takes as orthogonal.
     """
-    whole, observed = cells.tensor, cells.weights
-    bases = envelopes(spaces) if observed is None else {}
+    bases = envelopes(spaces) if cells.weights is None else {}
     inner = [space.within(bases.get(axis)) for axis, space in enumerate(spaces)]
-    problem = Cp(whole.reduced(bases).normalised(), inner, observed)
-    scale = whole.total ** (0.5 / len(spaces))
+    small = cells.tensor.reduced(bases)
+    problem = Cp(small.normalised(cells.total), inner, cells.weights, _ridge(cells.ridge, spaces[0].rank, terms))
+    scale = cells.total ** (0.5 / len(spaces))
     if start is not None:
         point = Layout.join(balanced([factor[None] / scale for factor in coordinates(bases, start)]))
         found = search(refining(problem), point, settings)
     else:
-        found = _search_complete(problem, settings) if observed is None else _search_incomplete(problem, settings)
+        found = _search_complete(problem, settings) if cells.weights is None else _search_incomplete(problem, settings)
         found = _reseed_weak(problem, found, settings)
     return expanded(bases, [scale * factor for factor in problem.layout.split(found.best.point)]), found
+
+
+def _ridge(strength: float, rank: int, terms: Sequence[Sequence[int]]) -> Array | None:
+    """The squared sizes of orthogonal components add up to the squared norm of their sum, cross terms included."""
+    if not strength:
+        return None
+    together = np.eye(rank)
+    for term in terms:
+        together[np.ix_(term, term)] = 1
+    return strength * together
 
 
 def _compress(problem: Cp) -> tuple[Cp, Screen]:
@@ -55,7 +70,8 @@ def _compress(problem: Cp) -> tuple[Cp, Screen]:
     count = problem.rank + SPARE
     counts = {n: count for n, space in enumerate(problem.spaces) if space.rotatable and space.levels > count + 1}
     bases, core = truncate(problem.tensor, counts)
-    small = Cp(core, [space.within(bases.get(axis)) for axis, space in enumerate(problem.spaces)])
+    inner = [space.within(bases.get(axis)) for axis, space in enumerate(problem.spaces)]
+    small = Cp(core, inner, ridge=problem.ridge)
     warm_up = small.alternating(), WARM_UP + unknowns(problem) // 8  # more sweeps where a Newton step is dear
 
     def lift(points: Array) -> Array:
@@ -96,8 +112,9 @@ def _search_incomplete(problem: Cp, settings: Settings) -> Search:
     """Screen on a complete stand-in, and refine on the observed cells.
 
     If the optimum then moves far, the stand-in was a poor one, and every start is run on the observed cells.
+    So it is with unequal weights, whose optima the stand-in may not have at all.
     """
-    small, screen = _compress(Cp(_stand_in(problem), problem.spaces))
+    small, screen = _compress(Cp(_stand_in(problem), problem.spaces, ridge=problem.ridge))
     lifted = []
 
     def lift(points: Array) -> Array:
@@ -107,7 +124,7 @@ def _search_incomplete(problem: Cp, settings: Settings) -> Search:
     found = search(refining(problem), _starts(small, settings), settings, replace(screen, lift=lift, exact=False))
     pairs = zip(problem.layout.split(lifted[0][0]), problem.layout.split(found.best.point))
     congruences = np.prod([(one / lengths(one) * other / lengths(other)).sum(axis=0) for one, other in pairs], axis=0)
-    if congruences.min() > FAITHFUL or settings.starts == 1:
+    if (problem.binary and congruences.min() > FAITHFUL) or settings.starts == 1:
         return found
     points = _random_points(problem, settings.starts, settings.generator(0))
     points[0] = lifted[0][0]
@@ -120,16 +137,15 @@ def _stand_in(problem: Cp) -> Dense:
     A few missing cells are filled from a rough Tucker model. Many are set to the mean, and the observed
     cells' departures from it are enlarged to make up for them.
     """
-    assert problem.observed is not None
-    values, observed, share = problem.tensor.project({}), problem.observed, problem.share
-    mean = values.mean() / share
+    assert problem.weights is not None
+    values, weights, share = problem.tensor.project({}), problem.weights, problem.share
+    mean = np.vdot(weights, values) / weights.sum()
     ranks = {axis: problem.rank for axis, size in enumerate(values.shape) if size > problem.rank}
-    filled = Dense(np.where(observed, (values - (1 - share) * mean) / share, mean))
+    filled = Dense(mean + weights * (values - mean) / share)
     for _ in range(FILL_ROUNDS if share > FEW_MISSING else 0):
         bases, core = truncate(filled, ranks)
-        filled = Dense(
-            np.where(observed, values, rebuild(core.project({}), [bases.get(n) for n in range(values.ndim)]))
-        )
+        rough = rebuild(core.project({}), [bases.get(axis) for axis in range(values.ndim)])
+        filled = Dense(rough + weights * (values - rough))
     return filled
 
 

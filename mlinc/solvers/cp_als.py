@@ -15,7 +15,7 @@ import numpy as np
 from mlinc.algebra import products
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
-from mlinc.algebra.tensor import Tensor, too_few_digits
+from mlinc.algebra.tensor import Dense, Tensor, too_few_digits
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.driver import Layout, Method
 from mlinc.solvers.spaces import Space
@@ -24,11 +24,31 @@ from mlinc.solvers.updates import Normal, update
 
 @dataclass(frozen=True)
 class Cp:
-    """A CP problem. Where `observed` is 0, `tensor` holds 0 and the cell does not count."""
+    """A CP problem: Σ w (x − m)², plus a ridge.
+
+    With `weights`, which are at most 1, `tensor` holds 0 where they are 0. `ridge` (rank × rank) multiplies the inner
+    products of the components; its diagonal alone penalises the squares of their sizes.
+    """
 
     tensor: Tensor
     spaces: Sequence[Space]
-    observed: Array | None = None
+    weights: Array | None = None
+    ridge: Array | None = None
+
+    @cached_property
+    def binary(self) -> bool:
+        """Whether each cell simply counts or does not."""
+        return self.weights is None or bool(((self.weights == 0) | (self.weights == 1)).all())
+
+    @cached_property
+    def weighted(self) -> Tensor:
+        """W ∘ X, whose MTTKRPs are the right sides of the normal equations."""
+        return self.tensor if self.weights is None or self.binary else Dense(self.weights * self.tensor.project({}))
+
+    @cached_property
+    def total(self) -> float:
+        """The loss of a model of zeros."""
+        return self.tensor.total if self.binary else float(np.vdot(self.weighted.project({}), self.tensor.project({})))
 
     @property
     def rank(self) -> int:
@@ -40,13 +60,13 @@ class Cp:
 
     @cached_property
     def share(self) -> float:
-        """Of the cells, those that are observed."""
-        return 1.0 if self.observed is None else float(self.observed.mean())
+        """The mean weight, which for missing cells is the share that is observed."""
+        return 1.0 if self.weights is None else float(self.weights.mean())
 
     @property
     def cells(self) -> int:
         """The working memory of one start: a partial MTTKRP, and Anderson's histories."""
-        columns = self.rank if self.observed is None else self.rank * (self.rank + 3) // 2
+        columns = self.rank if self.weights is None else self.rank * (self.rank + 3) // 2
         return columns * self.tensor.size // sorted(self.tensor.shape)[-2] + 16 * self.layout.ends[-1]
 
     def alternating(self) -> Method:
@@ -54,26 +74,28 @@ class Cp:
         return Method(partial(Anderson, self.sweep), self.cells, self.tensor.size)
 
     def sweep(self, points: Array) -> tuple[Array, Array]:
-        """Update each mode in turn from its normal equations, which weigh the observed cells only."""
+        """Update each mode in turn from its normal equations."""
         factors = self.layout.split(points)
         grams = [factor.mT @ factor for factor in factors]
         weighted = self.weighted_grams(factors)
-        for axis, right in self.tensor.mttkrps(factors):
+        for axis, right in self.weighted.mttkrps(factors):
             complete = hadamard(grams, axis)
-            normal = Normal(complete[:, None] if self.observed is None else next(weighted)[1], right, complete)
+            normal = Normal(complete[:, None] if self.weights is None else next(weighted)[1], right, complete)
+            if self.ridge is not None:
+                normal = normal.plus(self.ridge * complete)
             factors[axis] = update(self.spaces[axis], normal, factors[axis])
             grams[axis] = factors[axis].mT @ factors[axis]
-        loss = self.resummed(self.tensor.total + normal.value(factors[axis]), factors, complete * grams[axis])
+        loss = self.resummed(self.total + normal.value(factors[axis]), factors, complete * grams[axis])
         return Layout.join(balanced(factors)), loss
 
     def weighted_grams(self, factors: list[Array]) -> Iterator[tuple[int, Array]]:
-        """Per level, the Gram matrix over observed cells: an MTTKRP of the mask with products of columns."""
-        assert self.observed is not None
+        """Per level, the Gram matrix under its cells' weights: an MTTKRP of the weights with products of columns."""
+        assert self.weights is not None
         first, second = np.triu_indices(self.rank)
         place = np.empty((self.rank, self.rank), int)
         place[first, second] = place[second, first] = np.arange(len(first))
         pairs = [factor[..., first] * factor[..., second] for factor in factors]
-        for axis, sums in products.mttkrps(self.observed, pairs):
+        for axis, sums in products.mttkrps(self.weights, pairs):
             yield axis, sums[..., place]
             pairs[axis] = factors[axis][..., first] * factors[axis][..., second]
 
@@ -84,11 +106,13 @@ class Cp:
         """
         for start in np.flatnonzero(too_few_digits(loss, inner.trace(0, 1, 2))):
             model = np.ones(self.rank), [factor[start] for factor in factors]
-            if self.observed is None:
+            if self.weights is None:
                 loss[start] = self.tensor.residual(*model)
             else:
-                difference = self.observed * products.rebuild(*model) - self.tensor.project({})
-                loss[start] = products.sum_of_squares(difference)
+                difference = products.rebuild(*model) - self.tensor.project({})
+                loss[start] = np.vdot(difference, self.weights * difference)
+            if self.ridge is not None:
+                loss[start] += np.vdot(self.ridge, inner[start])
         return loss
 
 

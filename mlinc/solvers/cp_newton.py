@@ -29,7 +29,7 @@ def unknowns(problem: Cp) -> int:
 
 def takes_newton(problem: Cp) -> bool:
     """Whether Gauss–Newton steps apply, and pay."""
-    free = all(space.free for space in problem.spaces)
+    free = problem.ridge is None and all(space.free for space in problem.spaces)
     return free and problem.share >= FEWEST_OBSERVED and unknowns(problem) <= LARGEST_SYSTEM
 
 
@@ -64,13 +64,13 @@ def _loss_and_descent(problem: Cp, points: Array) -> tuple[Array, Array]:
     factors, ways = problem.layout.split(points), len(problem.spaces)
     grams = np.stack([factor.mT @ factor for factor in factors], axis=1)
     others = np.where(_kept(ways)[range(ways), range(ways)], grams[:, None], 1).prod(axis=2)
-    rights = dict(problem.tensor.mttkrps(factors, fixed=True))
-    if problem.observed is None:
+    rights = dict(problem.weighted.mttkrps(factors, fixed=True))
+    if problem.weights is None:
         descent = [rights[axis] - factor @ others[:, axis] for axis, factor in enumerate(factors)]
     else:
         weighted = dict(problem.weighted_grams(factors))
         descent = [rights[axis] - np.vecdot(weighted[axis], factor[:, :, None]) for axis, factor in enumerate(factors)]
-    loss = problem.tensor.total - (factors[0] * (rights[0] + descent[0])).sum(axis=(1, 2))
+    loss = problem.total - (factors[0] * (rights[0] + descent[0])).sum(axis=(1, 2))
     return problem.resummed(loss, factors, others[:, 0] * grams[:, 0]), Layout.join(descent)
 
 

@@ -46,13 +46,13 @@ def fit_dcdd(
     start: Sequence[Array] | None = None,
     gaps: Gaps | None = None,
 ) -> DcddFit:
-    """Use a closed form of section 2.1 where one applies. With ties, missing cells must come as `gaps`."""
+    """Use a closed form of section 2.1 where one applies. Under a full metric, missing cells come as `gaps`."""
     tensor = cells.tensor
-    if gaps is not None:
-        return _descend(tensor, spaces, settings, start, gaps)
-    if cells.weights is not None:
-        return DcddFit(*fit_cp(cells, spaces, settings, start))
     tied = any(space.ties is not None for space in spaces)
+    if gaps is not None or (tied and cells.weights is not None):
+        return _descend(cells, spaces, settings, start, gaps)
+    if cells.weights is not None or cells.ridge:
+        return DcddFit(*fit_cp(cells, spaces, settings, start, terms))
     if not tied and all(space.shared for space in spaces):  # CPCA, equation 6
         core, loadings, found = fit_tucker(cells, dict(enumerate(spaces)), settings)
         return DcddFit([loadings[0] @ core, loadings[1]], found)
@@ -61,7 +61,7 @@ def fit_dcdd(
     small, inner, restore = _shortened(tensor.reduced(bases), inner)
     start = None if start is None or restore else coordinates(bases, start)
     fit = None if tied else _separately(small, inner, terms) or _by_regression(small, inner, terms)
-    fit = fit or _descend(small, inner, settings, start, None)
+    fit = fit or _descend(WeightedCells(small), inner, settings, start, None)
     return replace(fit, factors=expanded(bases, restore(fit.factors) if restore else fit.factors))
 
 
@@ -144,6 +144,7 @@ class Bilinear:
     tensor: Tensor
     spaces: Sequence[Space]
     gaps: Gaps | None
+    weights: Array | None
 
     @cached_property
     def layout(self) -> Layout:
@@ -159,7 +160,7 @@ class Bilinear:
         """With E the residuals, the gradient is −2 E V in U and −2 E′U in V, projected on the constraints."""
         factors, sizes = self.factors(points)
         fills = self.layout.split(points)[2]
-        if self.gaps is None:
+        if self.gaps is None and self.weights is None:
             rights = dict(self.tensor.mttkrps(factors, fixed=True))
             descents = [rights[axis] - factors[axis] @ (factors[1 - axis].mT @ factors[1 - axis]) for axis in (0, 1)]
             loss = self.tensor.total - np.einsum("sir,sir->s", factors[0], rights[0] + descents[0])
@@ -167,9 +168,15 @@ class Bilinear:
             for start in np.flatnonzero(too_few_digits(loss, terms)):
                 loss[start] = self.tensor.residual(np.ones(self.spaces[0].rank), [f[start] for f in factors])
         else:
-            residual = self.tensor.project({}) + self.gaps.change(fills) - factors[0] @ factors[1].mT
-            descents, fills = [residual @ factors[1], residual.mT @ factors[0]], self.gaps.gradient(residual)
-            loss = np.einsum("sij,sij->s", residual, residual)
+            residual = self.tensor.project({}) - factors[0] @ factors[1].mT
+            if self.gaps is not None:
+                residual += self.gaps.change(fills)
+            weighted = residual if self.weights is None else self.weights * residual
+            descents, loss = (
+                [weighted @ factors[1], weighted.mT @ factors[0]],
+                np.einsum("sij,sij->s", residual, weighted),
+            )
+            fills = fills if self.gaps is None else self.gaps.gradient(weighted)
         for axis, factor in enumerate(factors):
             if self.spaces[1 - axis].ties is not None:
                 descents[axis] = (
@@ -192,11 +199,11 @@ class Bilinear:
 
 
 def _descend(
-    tensor: Tensor, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None, gaps: Gaps | None
+    cells: WeightedCells, spaces: Sequence[Space], settings: Settings, start: Sequence[Array] | None, gaps: Gaps | None
 ) -> DcddFit:
     """The general case, from several starts or from `start` alone."""
-    norm = tensor.total**0.5
-    problem = Bilinear(tensor.normalised(), spaces, gaps)
+    tensor, norm = cells.tensor, cells.total**0.5
+    problem = Bilinear(tensor.normalised(cells.total), spaces, gaps, cells.weights)
     carrier = int(spaces[1].ties is not None)  # the mode that carries the scale
     if start is None:
         factors = _starts(problem, settings)
@@ -206,7 +213,11 @@ def _descend(
     factors = [space.project(factor) for space, factor in zip(spaces, factors)]
     points = Layout.join([*factors, np.zeros((len(factors[0]), *problem.layout.shapes[2]))])
     found = search(
-        quasi_newton(problem.evaluate, VECTORS_HELD * points.shape[1] + (4 * tensor.size if gaps else 0), tensor.size),
+        quasi_newton(
+            problem.evaluate,
+            VECTORS_HELD * points.shape[1] + (4 * tensor.size if gaps or cells.weights is not None else 0),
+            tensor.size,
+        ),
         points,
         settings,
     )

@@ -75,6 +75,7 @@ class Dedicom:
     space: Space
     variant: Variant
     slice_basis: Array | None = None  # constrains the Rₖ, or the Dₖ, over the slices
+    ridge: float = 0.0
 
     def over_slices(self, relations: Array, weights: Array) -> list[Array]:
         """Project whichever of the two varies over the slices on the slices' design."""
@@ -94,12 +95,12 @@ class Dedicom:
     @property
     def explicit(self) -> bool:
         """Whether the residuals must be formed cell by cell. Otherwise, products with A are enough."""
-        return self.variant.biased or self.squares.observed is not None
+        return self.variant.biased or self.squares.roots is not None
 
     @property
     def method(self) -> Method:
         per_start = self.squares.slices * (5 * self.space.levels**2 if self.explicit else 6 * self.layout.ends[1])
-        return quasi_newton(self.evaluate, per_start + VECTORS_HELD * self.layout.ends[-1], self.squares.data.size)
+        return quasi_newton(self.evaluate, per_start + VECTORS_HELD * self.layout.ends[-1], self.squares.size)
 
     def parts(self, points: Array) -> Parts:
         return Parts(*self.layout.split(points))
@@ -127,14 +128,29 @@ class Dedicom:
         else:
             loss, right, left = self.squares.misfit(loadings, cores)
             biases = [parts.row_bias, parts.column_bias]
-        slope = self.space.project(-2 * (right @ cores.mT + left @ cores).sum(axis=1))
+        slope = -2 * (right @ cores.mT + left @ cores).sum(axis=1)
         core_slope, weight_slope = -2 * loadings.mT[:, None] @ right, parts.slice_weights
+        if self.ridge:
+            penalty, in_loadings, in_cores = self._penalty(loadings, cores)
+            loss, slope, core_slope = loss + penalty, slope + in_loadings, core_slope + in_cores
         if self.variant.weighted_slices:  # the chain rule, from Rₖ = Dₖ R Dₖ to R and the Dₖ
             weights, scaled = parts.slice_weights[..., None], core_slope * parts.relations
             weight_slope = ((scaled + scaled.mT) @ weights)[..., 0]
             core_slope = (core_slope * weights * weights.mT).sum(axis=1)
-        gradient = Layout.join([slope, *self.over_slices(core_slope, weight_slope), *biases])
+        gradient = Layout.join([self.space.project(slope), *self.over_slices(core_slope, weight_slope), *biases])
         return loss, gradient, partial(self.precondition, points)
+
+    def _penalty(self, loadings: Array, cores: Array) -> tuple[Array, Array, Array]:
+        """The ridge λ Σₖ ⟨Rₖ, G Rₖ G⟩, and its gradients in A and the Rₖ.
+
+        With G = A′A, that is the core's sum of squares once A is orthonormal. Weighted slices fix the axes, so A is
+        only scaled to length 1, and G is the diagonal of A′A.
+        """
+        kept = np.eye(self.space.rank) if self.variant.weighted_slices else 1.0
+        gram = (kept * (loadings.mT @ loadings))[:, None]
+        in_cores = 2 * self.ridge * gram @ cores @ gram
+        in_gram = self.ridge * kept * (cores @ gram @ cores.mT + cores.mT @ gram @ cores).sum(axis=1)
+        return np.einsum("skqr,skqr->s", cores, in_cores) / 2, 2 * loadings @ in_gram, in_cores
 
     def _biased(self, parts: Parts) -> tuple[Array, Array, Array, list[Array]]:
         """The misfit of X − B M C or B X C − M, and the slopes of the log biases, whose sums stay 0."""
@@ -159,14 +175,16 @@ class Dedicom:
         move = self._loadings_step(parts, slopes.loadings, gram, inverse)
         # Harshman's step for R is A⁺ X A⁺′, so for a gradient it is (A′A)⁻¹ on both sides.
         unweighted = split_weighted(slopes.relations, 1 / max(self.squares.skew_weight**2, 1e-6))
-        core_move = inverse[:, None] @ unweighted @ inverse[:, None] / (2 * self.squares.share)
+        core_move = inverse[:, None] @ unweighted @ inverse[:, None] / (2 * (self.squares.mean_weight + self.ridge))
         weight_move = slopes.slice_weights
         if self.variant.weighted_slices:
             core_move = core_move / (parts.slice_weights**4).mean(axis=2).sum(axis=1)[:, None, None, None]
             weight_move = weight_move / self._weights_curvature(parts, gram)
         biases = [slopes.row_bias, slopes.column_bias]
         if self.variant.biased:
-            biases = [_centred(_centred(b) / size) if b.size else b for b, size in zip(biases, self.squares.margins)]
+            biases = [
+                _centred(_centred(b) / size) if b.size else b for b, size in zip(biases, self.squares.bias_curvatures)
+            ]
         return Layout.join([move, *self.over_slices(core_move, weight_move), *biases])
 
     def _loadings_step(self, parts: Parts, slope: Array, gram: Array, inverse: Array) -> Array:
@@ -176,7 +194,9 @@ class Dedicom:
         normal = (weighted @ gram[:, None] @ cores.mT + weighted.mT @ gram[:, None] @ cores).sum(axis=1)
         if not self.variant.weighted_slices:  # R can make any move within the span of A
             slope = slope - loadings @ (inverse @ (loadings.mT @ slope))
-        return self.space.project(slope @ np.linalg.inv(ridged(2 * self.squares.share * normal, 1e-8)))
+        return self.space.project(
+            slope @ np.linalg.inv(ridged(2 * (self.squares.mean_weight + self.ridge) * normal, 1e-8))
+        )
 
     def _weights_curvature(self, parts: Parts, gram: Array) -> Array:
         """About the second derivative of the loss in each slice weight. The 0.1 keeps it up where weights are 0."""
@@ -222,7 +242,7 @@ def fit_dedicom(problem: Dedicom, settings: Settings, start: Parts | None = None
         basis = problem.leading(2 * problem.space.rank + 6)
         space = Space(basis.shape[1], problem.space.rank * (None,))
         unbiased = Variant(weighted_slices=problem.variant.weighted_slices)
-        small = Dedicom(problem.squares.within(basis), space, unbiased, problem.slice_basis)
+        small = Dedicom(problem.squares.within(basis), space, unbiased, problem.slice_basis, problem.ridge)
         screen = Screen(small.method, lambda points: _lift(problem, small.parts(points), basis), exact=False)
         found = search(problem.method, _starts(small, settings), settings, screen, sound)
     parts = problem.parts(found.best.point)

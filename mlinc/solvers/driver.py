@@ -116,6 +116,10 @@ class Search:
         """With `run` in place of the best."""
         return replace(self, runs=(*self.runs[: self.index], run, *self.runs[self.index + 1 :]))
 
+    def rescaled(self, factor: float, shift: float) -> "Search":
+        """The same search, told in a loss that is `factor` times its own plus `shift`."""
+        return replace(self, runs=tuple(replace(run, history=factor * run.history + shift) for run in self.runs))
+
     def without_points(self) -> "Search":
         return replace(self, runs=tuple(replace(run, point=np.empty(0)) for run in self.runs))
 

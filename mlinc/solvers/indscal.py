@@ -40,6 +40,12 @@ class Indscal:
     stimuli: Space
     subjects: Space
     gaps: Gaps | None = None
+    cell_weights: Array | None = None  # symmetric, with the shape of `tensor`
+
+    @property
+    def explicit(self) -> bool:
+        """Whether the residuals must be formed cell by cell, which also rules out projecting the array."""
+        return self.gaps is not None or self.cell_weights is not None
 
     @cached_property
     def layout(self) -> Layout:
@@ -52,7 +58,7 @@ class Indscal:
 
     @property
     def method(self) -> Method:
-        per_start = 4 * self.tensor.size if self.gaps else self.subjects.levels * self.layout.ends[1]
+        per_start = 4 * self.tensor.size if self.explicit else self.subjects.levels * self.layout.ends[1]
         return quasi_newton(self.evaluate, per_start + VECTORS_HELD * self.layout.ends[-1], self.tensor.size)
 
     def within(self, basis: Array | None) -> "Indscal":
@@ -71,27 +77,43 @@ class Indscal:
         return Layout.join([stimuli, np.zeros((len(stimuli), *self.layout.shapes[1]))])
 
     def products(self, points: Array) -> tuple[Array, Array | None]:
-        """Sₖ A as starts × rank × subjects × stimuli, and the completed slices if there are gaps."""
+        """Sₖ A as starts × rank × subjects × stimuli, and the completed slices if they are needed."""
         stimuli, fills = self.layout.split(points)
         starts, levels, rank = stimuli.shape
-        if self.gaps is None:
+        if not self.explicit:
             flat = self.tensor.project({self.pair[0]: side_by_side(stimuli)})
             return flat.reshape(-1, starts, rank, levels).transpose(1, 2, 0, 3), None
-        slices = (self.tensor.project({}) + self.gaps.change(fills)).reshape(starts, -1, levels, levels)
-        return (stimuli[:, None].mT @ slices).swapaxes(1, 2), slices
+        cells = self.tensor.project({})
+        slices = (
+            np.broadcast_to(cells, (starts, *cells.shape)) if self.gaps is None else cells + self.gaps.change(fills)
+        )
+        slices = slices.reshape(starts, -1, levels, levels)
+        return (stimuli[:, None].mT @ self._weighted(slices)).swapaxes(1, 2), slices
 
-    def weights(self, gram: Array, right: Array) -> Array:
+    def _weighted(self, slices: Array) -> Array:
+        return slices if self.cell_weights is None else self.cell_weights * slices
+
+    def _grams(self, stimuli: Array) -> Array:
+        """The Gram matrices of the subjects' weights: starts × subjects × rank × rank, or one for all subjects."""
+        if self.cell_weights is None:
+            return np.asarray((stimuli.mT @ stimuli)[:, None] ** 2)
+        starts, levels, rank = stimuli.shape
+        pairs = (stimuli[..., None] * stimuli[..., None, :]).reshape(starts, 1, levels, -1)
+        return np.asarray((pairs * (self.cell_weights @ pairs)).sum(axis=2).reshape(starts, -1, rank, rank))
+
+    def weights(self, grams: Array, right: Array) -> Array:
         """The best weights. A design on the subjects joins them all in one problem, in the design's coefficients."""
         if self.stimuli.ties is not None:
             return np.ones_like(right)
         if self.subjects.designs is None:
-            return nonnegative_rows(gram, right)
+            return nonnegative_rows(grams, right)
         count, rank = right.shape[1:]
         columns = [np.eye(count) if basis is None else basis for basis in self.subjects.bases]
         owner = np.repeat(np.arange(rank), [basis.shape[1] for basis in columns])
         joined = np.hstack(columns)
         bounds = (joined[:, None, :] * (owner == np.arange(rank)[:, None])).reshape(count * rank, -1)
-        systems = (joined.T @ joined) * gram[:, owner[:, None], owner]
+        outer = (joined.T @ joined)[None] if grams.shape[1] == 1 else joined[:, :, None] * joined[:, None]
+        systems = (outer * grams[:, :, owner[:, None], owner]).sum(axis=1)
         solved = [in_cone(system, bounds.T @ rows.ravel(), bounds) for system, rows in zip(systems, right)]
         return np.asarray((np.array(solved) @ bounds.T).reshape(right.shape).clip(0))
 
@@ -100,19 +122,22 @@ class Indscal:
         stimuli = self.layout.split(points)[0]
         times, slices = self.products(points)
         right = (times @ stimuli.mT[..., None])[..., 0].mT
-        return self.weights((stimuli.mT @ stimuli) ** 2, right), right, times, slices
+        return self.weights(self._grams(stimuli), right), right, times, slices
 
     def evaluate(self, points: Array) -> Evaluation:
         stimuli = self.layout.split(points)[0]
         weights, right, times, slices = self.solve(points)
         gram = stimuli.mT @ stimuli
         normal = (weights.mT @ weights) * gram
-        slope = self.stimuli.project(4 * (stimuli @ normal - (weights.mT[:, :, None] @ times)[:, :, 0].mT))
-        precondition = partial(self.precondition, normal)
-        if self.gaps is not None:
+        precondition = partial(self.precondition, self._mean_weight * normal)
+        if slices is not None:
             residual = slices - (stimuli[:, None] * weights[:, :, None]) @ stimuli[:, None].mT
-            gap_slope = self.gaps.gradient(residual.reshape(len(points), *self.tensor.shape))
-            return np.einsum("skij,skij->s", residual, residual), Layout.join([slope, gap_slope]), precondition
+            weighted = self._weighted(residual)
+            slopes = [self.stimuli.project(-4 * (weighted @ stimuli[:, None] * weights[:, :, None]).sum(axis=1))]
+            if self.gaps is not None:
+                slopes.append(self.gaps.gradient(weighted.reshape(len(points), *self.tensor.shape)))
+            return np.einsum("skij,skij->s", residual, weighted), Layout.join(slopes), precondition
+        slope = self.stimuli.project(4 * (stimuli @ normal - (weights.mT[:, :, None] @ times)[:, :, 0].mT))
         loss = self.tensor.total - 2 * np.einsum("skr,skr->s", weights, right) + np.einsum("sqr,sqr->s", normal, gram)
         for start in np.flatnonzero(loss < NEAR_EXACT):
             pair = [stimuli[start]] * 2
@@ -120,11 +145,22 @@ class Indscal:
             loss[start] = self.tensor.residual(*model)
         return loss, Layout.join([slope]), precondition
 
+    @cached_property
+    def _mean_weight(self) -> float:
+        return 1.0 if self.cell_weights is None else float(self.cell_weights.mean())
+
+    @cached_property
+    def total(self) -> float:
+        """The loss of a model of zeros."""
+        if self.cell_weights is None:
+            return self.tensor.total
+        return float((self.cell_weights * self.tensor.project({}) ** 2).sum())
+
     def precondition(self, normal: Array, vectors: Array) -> Array:
         """The ALS step for A, as if the other A of the pair stood still."""
         slope, gap_slope = self.layout.split(vectors)
         move = self.stimuli.project(self.stimuli.project(slope) @ np.linalg.inv(ridged(4 * normal, 1e-6)))
-        return Layout.join([move, gap_slope / self.gaps.curvature if self.gaps else gap_slope])
+        return Layout.join([move, gap_slope / (self._mean_weight * self.gaps.curvature) if self.gaps else gap_slope])
 
     @cached_property
     def principal(self) -> tuple[Array, "Indscal | None"]:
@@ -166,10 +202,10 @@ def internal_designs(problem: Indscal, *, subjects_too: bool) -> Indscal:
 
 def fit_indscal(whole: Indscal, settings: Settings, start: Array | None = None) -> IndscalFit:
     """Project on the design where no gap forbids it, and search from several starts or from the stimuli `start`."""
-    basis = whole.stimuli.envelope if whole.gaps is None else None
+    basis = None if whole.explicit else whole.stimuli.envelope
     problem = whole.within(basis)
-    norm = problem.tensor.total**0.5
-    problem = replace(problem, tensor=problem.tensor.normalised())
+    norm = problem.total**0.5
+    problem = replace(problem, tensor=problem.tensor.normalised(problem.total))
     if start is None:
         found = _search(problem, settings)
     else:
@@ -181,7 +217,7 @@ def fit_indscal(whole: Indscal, settings: Settings, start: Array | None = None) 
 
 def _search(problem: Indscal, settings: Settings) -> Search:
     basis, small = problem.principal
-    if small is None or problem.gaps is not None or not problem.stimuli.rotatable:
+    if small is None or problem.explicit or not problem.stimuli.rotatable:
         return search(problem.method, _starts(problem, settings), settings)
     screen = Screen(small.method, lambda points: problem.points(basis @ small.layout.split(points)[0]))
     return search(problem.method, _starts(small, settings), settings, screen)

@@ -1,13 +1,14 @@
 """Where the columns of one loadings matrix may lie."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import column_basis
+from mlinc.solvers.shapes import Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Space:
     nonnegative: frozenset[int] = frozenset()
     orthogonal: bool = False
     ties: Array | None = None
+    shapes: Mapping[int, Shape] = field(default_factory=dict)  # by column
 
     @property
     def rank(self) -> int:
@@ -32,10 +34,15 @@ class Space:
     def shared(self) -> bool:
         return all(basis is self.bases[0] for basis in self.bases)
 
+    @property
+    def signed(self) -> frozenset[int]:
+        """The columns that are bound by inequalities, and so cannot change sign."""
+        return self.nonnegative.union(self.shapes)
+
     @cached_property
     def rotatable(self) -> bool:
         """Whether the constraints survive a change of basis, which compression needs."""
-        return self.shared and self.bases[0] is None and not self.nonnegative and self.ties is None
+        return self.shared and self.bases[0] is None and not self.signed and self.ties is None
 
     @property
     def free(self) -> bool:
@@ -50,7 +57,7 @@ class Space:
     @property
     def envelope(self) -> Array | None:
         """A basis on which the data can be projected without changing the optimum."""
-        return None if self.nonnegative or any(basis is None for basis in self.bases) else self.designs
+        return None if self.signed or any(basis is None for basis in self.bases) else self.designs
 
     def within(self, outer: Array | None) -> "Space":
         """This space in the coordinates of an orthonormal basis that contains it."""
@@ -76,10 +83,6 @@ class Space:
         if self.ties is not None:
             matrices = matrices - np.tensordot(np.einsum("...ir,eir->...e", matrices, self.ties), self.ties, 1)
         return matrices
-
-    def first(self, rank: int) -> "Space":
-        """The space of the first columns alone."""
-        return replace(self, bases=self.bases[:rank], nonnegative=self.nonnegative & set(range(rank)))
 
 
 def envelopes(spaces: Sequence[Space]) -> dict[int, Array]:

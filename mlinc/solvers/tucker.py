@@ -26,5 +26,13 @@ def fit_tucker(
     `unreduced` has the bases of other modes, along which the core itself is constrained.
     """
     if cells.weights is None:
-        return fit_complete(cells.tensor, spaces, settings, start, unreduced or {})
+        core, loadings, found = fit_complete(cells.tensor, spaces, settings, start, unreduced or {})
+        if not cells.ridge:
+            return core, loadings, found
+        # With orthonormal loadings, a ridge leaves them as they are and only shrinks the core.
+        return (
+            core / (1 + cells.ridge),
+            loadings,
+            found.rescaled(1 / (1 + cells.ridge), cells.ridge / (1 + cells.ridge)),
+        )
     return fit_weighted(cells, spaces, settings, start, unreduced or {})

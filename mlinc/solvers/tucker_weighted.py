@@ -2,12 +2,12 @@
 
 The core has no closed form here, so core and loadings descend together by quasi-Newton steps. With E = W ∘ (M − X),
 the gradient in C is 2 E projected on all loadings, and that in Gₙ is 2 (E projected on the others)₍ₙ₎ C₍ₙ₎′.
+A ridge on the core of orthonormal loadings is λ‖M‖², which adds λ M to E.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from math import prod
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from mlinc.solvers.quasi_newton import VECTORS_HELD, Evaluation, quasi_newton, r
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.tucker_als import Loadings, fit_complete
 
-LEAST_COVERAGE = 0.02  # a level with a smaller share of observed cells would get steps that overshoot
+LEAST_COVERAGE = 0.02  # of the best level's mean weight; a level with less would get steps that overshoot
 
 
 def fit_weighted(
@@ -28,8 +28,8 @@ def fit_weighted(
 ) -> tuple[Array, Loadings, Search]:
     """Return the core, the loadings (which are not orthonormal), and the search."""
     assert cells.weights is not None
-    norm = cells.tensor.total**0.5
-    problem = Weighted(cells.tensor.project({}) / norm, cells.weights, spaces, unreduced)
+    norm = cells.total**0.5
+    problem = Weighted(cells.tensor.project({}) / norm, cells.weights, spaces, unreduced, cells.ridge)
     core, loadings, found = problem.fit(settings, start)
     return norm * core, loadings, found
 
@@ -39,9 +39,10 @@ class Weighted:
     """A point holds the core and then the loadings of each reduced mode."""
 
     values: Array
-    observed: Array
+    weights: Array
     spaces: Mapping[int, Space]
     unreduced: Loadings
+    ridge: float
 
     def feasible(self, core: Array) -> Array:
         """The core projected on the designs of the modes that are not reduced."""
@@ -54,10 +55,13 @@ class Weighted:
 
     @cached_property
     def coverage(self) -> dict[int, Array]:
-        """The root of each level's observed share."""
-        return {
-            n: np.sqrt(unfold(self.observed, n).mean(axis=1, keepdims=True).clip(LEAST_COVERAGE)) for n in self.spaces
-        }
+        """The root of each level's mean weight."""
+        means = {n: unfold(self.weights, n).mean(axis=1, keepdims=True) for n in self.spaces}
+        return {n: np.sqrt(mean.clip(LEAST_COVERAGE * mean.max()) + self.ridge) for n, mean in means.items()}
+
+    @cached_property
+    def mean_weight(self) -> float:
+        return float(self.weights.mean()) + self.ridge
 
     def unpack(self, point: Array) -> tuple[Array, Loadings]:
         core, *matrices = self.layout.split(point)
@@ -68,7 +72,9 @@ class Weighted:
 
     def fit(self, settings: Settings, start: Loadings | None) -> tuple[Array, Loadings, Search]:
         """The starts are rough fits to the array with its gaps set to the mean."""
-        filled = self.values + (1 - self.observed) * self.values.sum() / self.observed.sum()
+        filled = (
+            self.weights * self.values + (1 - self.weights) * np.vdot(self.weights, self.values) / self.weights.sum()
+        )
         if start is None:
             once = Settings(starts=1, tolerance=1e-5, max_iterations=20)
             starts = [fit_complete(Dense(filled), self.spaces, once, None, {})[1]]
@@ -87,8 +93,13 @@ class Weighted:
         losses, gradients = np.empty(len(points)), np.empty_like(points)
         for start, point in enumerate(points):
             core, loadings = self.unpack(point)
-            error = self.observed * self.model(core, loadings) - self.values
-            losses[start] = sum_of_squares(error)
+            model = self.model(core, loadings)
+            difference = model - self.values
+            error = self.weights * difference
+            losses[start] = np.vdot(difference, error)
+            if self.ridge:
+                losses[start] += self.ridge * sum_of_squares(model)
+                error += self.ridge * model
             core_slope, *slopes = self.layout.split(gradients[start])
             for axis, slope in zip(self.spaces, slopes):
                 shrunk = project(error, {other: matrix for other, matrix in loadings.items() if other != axis})
@@ -98,7 +109,7 @@ class Weighted:
 
     def precondition(self, points: Array, vectors: Array) -> Array:
         """The ALS step of the complete problem. A move within a mode's own span is left to the core."""
-        steps, share = np.empty_like(vectors), self.observed.sum() / prod(self.observed.shape)
+        steps, share = np.empty_like(vectors), self.mean_weight
         for point, vector, step in zip(points, vectors, steps):
             (core, loadings), (core_slope, slopes) = self.unpack(point), self.unpack(vector)
             core_step, moves = self.unpack(step)

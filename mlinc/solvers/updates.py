@@ -38,6 +38,10 @@ class Normal:
         """Per start, the loss less its constant."""
         return np.asarray(np.einsum("sir,sir->s", matrix, self.times(matrix) - 2 * self.right))
 
+    def plus(self, penalty: Array) -> "Normal":
+        """With Σᵢ aᵢ′ `penalty` aᵢ added to the loss. `penalty` is starts × rank × rank."""
+        return Normal(self.gram + penalty[:, None], self.right, self.complete + penalty)
+
     def anchored(self, current: Array) -> "Normal":
         """With a faint pull toward `current`, so that a singular system still has one solution."""
         pull = ANCHOR * self.complete.trace(0, 1, 2)[:, None, None] + 1e-100
@@ -50,7 +54,7 @@ def update(space: Space, normal: Normal, current: Array) -> Array:
     normal = normal.anchored(current)
     if space.orthogonal:
         return _disjoint(normal) if space.nonnegative else _orthogonal(space, normal, current)
-    if space.nonnegative or not space.shared:
+    if space.signed or not space.shared:
         return _by_column(space, normal, current)
     return _jointly(space.bases[0], normal)
 
@@ -82,10 +86,26 @@ def _by_column(space: Space, normal: Normal, current: Array) -> Array:
     for r in [*range(space.rank)] * 2:
         weight, basis = normal.gram[:, :, r, r], space.bases[r]
         column = matrix[:, :, r] + (normal.right[:, :, r] - np.vecdot(matrix, normal.gram[:, :, r])) / weight
-        if basis is not None:
+        if r in space.shapes:
+            column = _shaped_columns(space, r, np.broadcast_to(weight, column.shape), column, matrix[:, :, r])
+        elif basis is not None:
             column = _column_in_span(basis, weight, column, r in space.nonnegative)
         matrix[:, :, r] = np.maximum(column, 0) if r in space.nonnegative else column
     return matrix
+
+
+def _shaped_columns(space: Space, r: int, weights: Array, columns: Array, current: Array) -> Array:
+    """For each start, the nearest column that has the shape of column r. All arrays are starts × levels."""
+    shape, basis, nonnegative = space.shapes[r], space.bases[r], r in space.nonnegative
+    if basis is None:
+        return np.array([shape.nearest(*pair, nonnegative=nonnegative) for pair in zip(columns, weights)])
+    nearest = []
+    for weight, column, before in zip(weights, columns, current):
+        system, right = basis.T @ (weight[:, None] * basis), (weight * column) @ basis
+        cones = shape.bounds(basis, np.array([basis @ (basis.T @ column), before]))
+        fits = np.array([in_cone(system, right, np.vstack([cone, basis]) if nonnegative else cone) for cone in cones])
+        nearest.append(basis @ fits[np.vecdot(fits, fits @ system - 2 * right).argmin()])
+    return np.array(nearest)
 
 
 def _column_in_span(basis: Array, weight: Array, column: Array, nonnegative: bool) -> Array:
@@ -125,6 +145,8 @@ def in_cone(system: Array, right: Array, bounds: Array) -> Array:
     After whitening, this is a projection on a cone, whose dual is a non-negative least-squares problem
     (Lawson and Hanson, 1974, chapter 23).
     """
+    if not (np.isfinite(system).all() and np.isfinite(right).all()):  # a trial that has overflowed
+        return np.full(len(right), np.nan)
     whitening = np.linalg.inv(np.linalg.cholesky(_definite(system)))
     free, edges = whitening @ right, whitening @ bounds.T
     if (edges.T @ free).min() < 0:
@@ -140,16 +162,17 @@ def nonnegative_rows(gram: Array, right: Array) -> Array:
 
     The *passive* entries of a row are solved for, and the others held at 0. A passive entry that comes out
     negative, or a held one whose gradient is negative, changes sides, until none is left.
-    `gram` is starts × rank × rank and `right` is starts × rows × rank.
+    `right` is starts × rows × rank. `gram` is starts × rows × rank × rank, or has one matrix for all rows.
     """
     gram, rank = _definite(gram), right.shape[2]
-    rows = solved(gram, right.mT).mT
+    rows = solved(gram[:, 0], right.mT).mT if gram.shape[1] == 1 else solved(gram, right[..., None])[..., 0]
+    gram = np.broadcast_to(gram, (*right.shape, rank))
     start, row = np.nonzero((rows < 0).any(axis=2))
     passive = rows[start, row] > 0
     for attempt in range(10 + 2 ** min(rank, 10)):
         if not len(start):
             break
-        systems, targets = gram[start], right[start, row]
+        systems, targets = gram[start, row], right[start, row]
         masked = np.where(passive[:, :, None] & passive[:, None, :], systems, np.eye(rank))
         rows[start, row] = trial = solved(masked, (targets * passive)[..., None])[..., 0]
         gradient = np.vecdot(systems, trial[:, None]) - targets

@@ -49,7 +49,7 @@ def test_update_obeys_its_constraint_and_never_raises_the_loss(space, generator,
 @given(seeds)
 def test_nonnegative_rows_agree_with_scipy(generator):
     design, targets = generator.standard_normal((9, 5)) + 1, generator.standard_normal((6, 9))
-    (rows,) = nonnegative_rows((design.T @ design)[None], (targets @ design)[None])
+    (rows,) = nonnegative_rows((design.T @ design)[None, None], (targets @ design)[None])
     np.testing.assert_allclose(rows, [nnls(design, target)[0] for target in targets], atol=1e-9)
 
 
@@ -70,5 +70,5 @@ def test_loss_never_rises_and_ends_at_the_true_one(generator, model, gaps):
 def test_nonnegative_rows_are_exact_beside_a_far_longer_column():
     design = np.random.default_rng(0).standard_normal((20, 3)) * [1e-3, 1, 1e3]
     truth = np.array([2e3, 1, 3e-3])
-    rows = nonnegative_rows((design.T @ design)[None], (design.T @ design @ truth)[None, None])
+    rows = nonnegative_rows((design.T @ design)[None, None], (design.T @ design @ truth)[None, None])
     np.testing.assert_allclose(rows[0, 0], truth, rtol=1e-12)
