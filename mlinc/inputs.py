@@ -1,6 +1,6 @@
 """From a job to a study: read all that it names, and refuse whatever cannot go together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
@@ -15,9 +15,13 @@ from mlinc.data.array import LabelledArray
 from mlinc.data.limits import default_memory
 from mlinc.data.read import read_data
 from mlinc.design import across as ties
+from mlinc.design.attributes import attached, constraint_specs, names_in_use
 from mlinc.design.constraint import Constraint, Design
-from mlinc.design.read import Tables, read_constraint, read_metric
-from mlinc.errors import InputError, Key, Notice, dotted, quoted
+from mlinc.design.read import read_constraint, read_metric
+from mlinc.design.record import entered
+from mlinc.design.tables import Tables
+from mlinc.errors import InputError, Key, Notice, counted, dotted, quoted
+from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import check
 from mlinc.fitting.model import Model
 from mlinc.fitting.problem import Problem
@@ -31,6 +35,7 @@ from mlinc.output.stored import read_reference
 from mlinc.solvers.driver import Settings
 
 MOST_CANDIDATES = 2000  # models in a sweep
+LEAST_TABLE_MEMORY = 10**9  # a low memory_limit is meant to stream the data, not to refuse their attributes
 
 
 @dataclass(frozen=True)
@@ -52,17 +57,13 @@ def memory_of(recipe: schema.Recipe) -> int:
 def model_of(recipe: schema.Recipe) -> Model:
     """The model, after the checks that need no data."""
     model = model_named(recipe.model, recipe.options)
-    offered = {
+    offered: dict[Key, tuple[object, str]] = {
         ("dimensions",): (recipe.dimensions, "takes_dimensions"),
         ("across",): (recipe.across, "takes_across"),
+        ("nonnegative",): (recipe.nonnegative, "takes_signs"),
     }
-    scopes: dict[Key, Mapping[str, ConstraintSpec]] = {("constraints",): recipe.constraints}
-    scopes |= {
-        ("dimensions", name, "constraints"): spec.constraints for name, spec in (recipe.dimensions or {}).items()
-    }
-    for scope, constraints in scopes.items():
-        for (mode, spec), name in product(constraints.items(), ("nonnegative", "orthogonal")):
-            offered[*scope, mode, name] = getattr(spec, name), "takes_signs"  # type: ignore[index]
+    for (_, key, spec), name in product(constraint_specs(recipe), ("nonnegative", "orthogonal")):
+        offered[*key, name] = getattr(spec, name), "takes_signs"
     for key, (given, ability) in offered.items():
         if given and not getattr(model, ability):
             able = quoted(other.name for other in MODELS if getattr(other, ability))
@@ -70,46 +71,91 @@ def model_of(recipe: schema.Recipe) -> Model:
     return model
 
 
+def tables_of(recipe: schema.Recipe, folder: Folder, given: Mapping[str, object] | None = None) -> Tables:
+    data = recipe.data if isinstance(recipe, schema.Job) else None
+    return Tables(folder, max(memory_of(recipe), LEAST_TABLE_MEMORY), given or {}, data)
+
+
 def read_inputs(source: Source, mapper: Mapper | None = None) -> Inputs:
-    job, model = source.job, model_of(source.job)
-    raw = read_data(job.data, source.folder, raw_form(model, job.preprocess), memory_of(job))
+    job, model, tables = source.job, model_of(source.job), tables_of(source.job, source.folder)
+    form = raw_form(model, job.preprocess)
+    raw = read_data(job.data, source.folder, form, memory_of(job), names_in_use(job, tables))
     raw.cells.use_workers(mapper)
-    return assemble(job, model, raw, source.folder, output=source.output)
+    return _assemble(job, model, raw, tables, source.output)
 
 
 def assemble(
-    recipe: schema.Recipe,
-    model: Model,
-    raw: LabelledArray,
-    folder: Folder,
-    given: Mapping[str, object] | None = None,
-    output: Path | None = None,
+    recipe: schema.Recipe, model: Model, raw: LabelledArray, folder: Folder, given: Mapping[str, object] | None = None
 ) -> Inputs:
+    """The inputs for an array that is already read. `given` has the tables that stand in place of files."""
+    return _assemble(recipe, model, raw, tables_of(recipe, folder, given), None)
+
+
+def _assemble(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: Tables, output: Path | None) -> Inputs:
     check_before_work(recipe, model, raw)
-    target = prepare(model, raw, recipe.preprocess)
-    tables = Tables(folder, max(memory_of(recipe), 10**9), given or {})
-    solver = recipe.solver
-    problem = Problem(
-        target, (), model=model, settings=Settings(solver.starts, solver.seed, solver.tolerance, solver.max_iterations)
-    )
-    problem = replace(problem, dimensions=_dimensions(recipe, problem, tables))
-    problem = problem.with_loss(metrics={**problem.metrics, **_metrics(problem, tables)})
-    candidates = _candidates(recipe, problem)
-    if recipe.across:
-        candidates = [replace(candidate, across=_across(recipe.across, candidate, tables)) for candidate in candidates]
-    candidates = _possible(candidates, sweep=".." in str(recipe.rank))
+    tables.as_read = dict(zip(raw.modes, raw.labels))
+    raw = attached(raw, recipe, tables)
+    candidates = _problems(recipe, model, raw, tables)
     study = Study(raw, recipe.preprocess, candidates[-1])
-    request, notices = read_request(recipe, study, tables), list(target.data.notices)
+    request, notices = read_request(recipe, study, tables), list(study.problem.data.notices)
     if recipe.align_to and len(candidates) > 1:
         raise InputError(
             "align_to fixes the number of components, so rank cannot be a sweep. Give one rank.", ("align_to",)
         )
     if recipe.align_to:
-        reference, notice = read_reference(folder.resolve(recipe.align_to, ("align_to",)), study.problem, output)
+        reference, notice = read_reference(tables.folder.resolve(recipe.align_to, ("align_to",)), study.problem, output)
         request, notices = replace(request, reference=reference), [*notices, *notice]
-    notices += [notice for sheet in tables.opened for notice in sheet.notices]
-    detected = {"data": raw.detected} | {dotted(sheet.key): sheet.detected for sheet in tables.opened}
-    return Inputs(recipe, study, candidates, request, list(dict.fromkeys(notices)), detected)
+    notices += [*raw.attribute_notices, *(notice for sheet in tables.opened.values() for notice in sheet.notices)]
+    notices += [*_saturated(study.problem), *_too_few_cells(candidates[0])]
+    return Inputs(recipe, study, candidates, request, list(dict.fromkeys(notices)), _detected(study, tables))
+
+
+def _problems(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: Tables) -> list[Problem]:
+    """One for each rank that is possible, the smallest first."""
+    solver = recipe.solver
+    settings = Settings(solver.starts, solver.seed, solver.tolerance, solver.max_iterations)
+    problem = Problem(prepare(model, raw, recipe.preprocess), (), model=model, settings=settings)
+    problem = problem.with_loss(metrics={**problem.metrics, **_metrics(problem, tables)})
+    problem = replace(problem, dimensions=_dimensions(recipe, problem, tables))
+    candidates = _candidates(recipe, _nonnegative(problem) if recipe.nonnegative else problem)
+    if recipe.across:
+        candidates = [replace(candidate, across=_across(recipe.across, candidate, tables)) for candidate in candidates]
+    return _possible(candidates, sweep=".." in str(recipe.rank))
+
+
+def _detected(study: Study, tables: Tables) -> dict[str, dict[str, Any]]:
+    detected = {"data": study.raw.detected} | {dotted(key): sheet.detected for key, sheet in tables.opened.items()}
+    for _, constraint in study.problem.constraints:
+        if (design := constraint.design or constraint.covariates) and design.formula:
+            detected[dotted(constraint.key)] = {"terms": entered(design)}
+    return detected
+
+
+def _saturated(problem: Problem) -> Iterator[Notice]:
+    for axis, constraint in problem.constraints:
+        if constraint.regressors is None or (problem.across and problem.across.axis == axis):
+            continue  # the equations of `across` may need such a design to name their coefficients
+        basis, levels = constraint.regressors.span.basis, problem.data.shape[axis]
+        contrasts = axis in problem.target.centred and np.abs(basis.T @ np.ones(levels)).max() < 1e-8
+        if basis.shape[1] + contrasts >= levels:
+            given = "beyond its covariates " if constraint.covariates else ""
+            yield Notice(
+                "saturated",
+                f"The design of {dotted(constraint.key)} spans all {levels:,} levels of mode "
+                f"{problem.data.modes[axis]!r}, so {given}it constrains nothing, and its fit is no evidence for it. "
+                "Use fewer terms, and no attribute that differs for every level as a category.",
+            )
+
+
+def _too_few_cells(smallest: Problem) -> Iterator[Notice]:
+    parameters, cells = smallest.model.parameters(smallest), counted_cells(smallest)
+    if parameters >= cells:
+        yield Notice(
+            "too_few_cells",
+            f"The model of rank {smallest.rank_text} has {counted(parameters, 'free parameter')}, and the data have "
+            f"only {counted(cells, 'cell')} that count, so a close fit means nothing. Lower the rank, or check that "
+            "the data were read as meant.",
+        )
 
 
 def _by_axis(problem: Problem, items: Mapping[str, Any], key: Key) -> dict[int, tuple[Key, Any]]:
@@ -129,10 +175,33 @@ def _constraints(
     specs: Mapping[str, ConstraintSpec], key: Key, problem: Problem, tables: Tables
 ) -> dict[int, Constraint | None]:
     """None stands for a mode that is named and left free."""
-    return {
-        axis: None if spec == ConstraintSpec() else read_constraint(spec, place, problem.data, axis, tables)
-        for axis, (place, spec) in _by_axis(problem, specs, key).items()
-    }
+    constraints: dict[int, Constraint | None] = {}
+    for axis, (place, spec) in _by_axis(problem, specs, key).items():
+        constraint = read_constraint(spec, place, problem.data, axis, tables).in_metric(problem.metrics.get(axis))
+        _require_room(constraint)
+        constraints[axis] = None if spec == ConstraintSpec() else constraint
+    return constraints
+
+
+def _require_room(constraint: Constraint) -> None:
+    key = constraint.key
+    if constraint.basis is not None and not constraint.basis.shape[1]:
+        remedy = "Its covariates explain all else; drop one." if constraint.covariates else "Check its columns."
+        raise InputError(f"{dotted(key)} allows no loadings but 0. {remedy}", key)
+    if constraint.covariates and constraint.nonnegative:
+        message = f"{dotted(key)} has Condition(), whose loadings add up to 0, so they cannot be nonnegative."
+        raise InputError(f"{message} Drop one of the two.", key)
+
+
+def _nonnegative(problem: Problem) -> Problem:
+    """With no negative loading in any mode of any dimension."""
+    free = {axis: Constraint(("nonnegative",)) for axis in problem.own_axes}
+    dimensions = [replace(each, constraints={**free, **each.constraints}) for each in problem.dimensions]
+    problem = replace(problem, dimensions=tuple(dimensions))
+    problem = problem.with_constraints(lambda _, constraint: replace(constraint, nonnegative=True))
+    for _, constraint in problem.constraints:
+        _require_room(constraint)
+    return problem
 
 
 def _dimensions(recipe: schema.Recipe, problem: Problem, tables: Tables) -> tuple[Dimension, ...]:
@@ -207,6 +276,6 @@ def _across(spec: schema.Across, problem: Problem, tables: Tables) -> Across:
     assert spec.matrix is not None
     designs = []
     for dimension in problem.dimensions:
-        design = dimension.constraints[axis].design if axis in dimension.constraints else None
+        design = dimension.constraints[axis].regressors if axis in dimension.constraints else None
         designs += [design or Design(np.eye(len(labels)), labels, labels)] * dimension.rank
     return Across(axis, ties.from_matrix(tables.sheet(spec.matrix, ("across", "matrix")), problem.components, designs))

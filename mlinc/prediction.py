@@ -12,12 +12,10 @@ from mlinc.analysis.scoring import score
 from mlinc.data.array import LabelledArray, Origin
 from mlinc.data.files import open_sheet, suffix_of
 from mlinc.data.labels import match
+from mlinc.data.levels import LevelTable
 from mlinc.data.limits import default_memory
 from mlinc.data.read import read_data
-from mlinc.design.constraint import Design
-from mlinc.design.formula import Formula
-from mlinc.design.levels import LevelTable
-from mlinc.design.read import read_attributes
+from mlinc.design.placing import placed
 from mlinc.errors import InputError, quoted, suggestion
 from mlinc.fitting.study import prepare, raw_form
 from mlinc.job.reading import Data, Reading
@@ -52,50 +50,10 @@ def _from_attributes(stored: Stored, new: Path, axis: int, reading: dict[str, st
         )
     sheet = open_sheet(Folder(Path()).file(str(new), KEY), Reading.read(reading, KEY), KEY, default_memory())
     table = LevelTable.of(sheet, mode)
-    values = np.zeros((len(table.rows), len(names)))
+    values = np.zeros((len(table.labels), len(names)))
     for part in parts:
-        rows = _design_rows(part.design, table, mode)
-        for faulty, fault in (
-            (~np.isfinite(rows).all(axis=1), "gives the formula no finite value. Check its attributes."),
-            (
-                ~part.design.estimable(np.nan_to_num(rows)),
-                "combines attributes in a way that the fit has not seen. Use a simpler design.",
-            ),
-        ):
-            if faulty.any():
-                row = int(faulty.argmax())
-                raise sheet.error(table.rows[row][0], f"{table.labels[row]!r} {fault}")
-        values[:, part.places] = rows @ part.coefficients
+        values[:, part.places] = placed(part.design, part.coefficients, table, mode)
     return list(table.labels), values
-
-
-def _design_rows(design: Design, table: LevelTable, mode: str) -> Array:
-    if design.formula is None:
-        return table.numbers([table.sheet.column(name, ("the fit's design",)) for name in design.columns])
-    formula = Formula(design.formula, ("the fit's formula",))
-    new = read_attributes(
-        formula, table, mode, [name for name, known in design.attributes.items() if known.dtype == object]
-    )
-    for name, known in design.attributes.items():
-        if known.dtype != object and new[name].dtype == object:
-            new[name] = table.numbers([table.sheet.column(name, KEY)])[:, 0]
-        if known.dtype != object and name not in formula.categorical:
-            continue
-        seen = sorted(set(known.tolist()))
-        places = np.array([match([_shown(value)], list(map(_shown, seen)))[0] for value in new[name]])
-        if places.min() < 0:
-            row = int(places.argmin())
-            raise table.sheet.error(
-                table.rows[row][0],
-                f"{table.labels[row]!r} has the {name} {_shown(new[name][row])!r}, a category that the fit has not "
-                f"seen. Use one of {quoted(map(_shown, seen))}.",
-            )
-        new[name] = np.array(seen, known.dtype)[places]
-    return formula.extend(design.attributes, len(design.matrix), new, len(table.rows))
-
-
-def _shown(value: str | float) -> str:
-    return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
 
 
 def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) -> tuple[list[str], Array]:

@@ -53,7 +53,7 @@ def from_matrix(sheet: Sheet, components: Sequence[str], designs: Sequence[Desig
     weights = []
     for r, design in enumerate(designs):
         block = matrix[[owner == r for owner, _ in owners]].T
-        if not design.estimable(block).all():
+        if not design.span.estimable(block).all():
             message = f"the design of {components[r]!r} has dependent columns, so these coefficients are not fixed."
             raise InputError(f"{message} Drop a column, or write the tie as equations.", sheet.key, sheet.name)
         weights.append(block @ design.inverse)

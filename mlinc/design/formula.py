@@ -1,192 +1,149 @@
-"""Design matrices from formulas.
+"""Designs from formulas, which mean what they mean in R, and in vegan where they have Condition().
 
-formulaic evaluates each factor as Python, and jobs get passed around. So every factor's syntax tree is
-checked against a short list of functions before anything is evaluated.
+Jobs get passed around, so a formula is never handed to Python: it is read by `mlinc.expressions`.
 """
 
-import ast
-import re
-import warnings
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.data.attributes import Attribute
 from mlinc.data.labels import match
-from mlinc.design.constraint import Attributes, Design
-from mlinc.errors import InputError, Key, dotted, quoted, suggestion
-
-MOST_TERMS = 2000
-MOST_COLUMNS = 5000
-MOST_POWER = 20
-
-_FUNCTIONS = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")}
-_TRANSFORMS = ("C", "I", "poly", "bs", "cr", "center", "scale")
-_KEYWORDS = {"df", "degree", "raw", "knots", "include_intercept", "lower_bound", "upper_bound", "center", "scale"}
-_OPERATORS = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Mod | ast.Pow | ast.USub | ast.UAdd
-_COMPARISONS = ast.Compare | ast.Eq | ast.NotEq | ast.Lt | ast.LtE | ast.Gt | ast.GtE
-_TOKEN = re.compile(r"""`([^`]+)`|("[^"`\\]*"|'[^'`\\]*')|((?<![\w.])[^\W\d][\w.]*)(\s*[(]|\s*=(?!=))?""")
+from mlinc.design.coding import coded
+from mlinc.design.constraint import INTERCEPT, Design
+from mlinc.design.terms import Term, Terms
+from mlinc.design.variables import Factor, Numbers, Variables, standard
+from mlinc.errors import InputError, Key
+from mlinc.expressions.evaluation import refusal
+from mlinc.expressions.syntax import Fault, Node, parse
 
 
-@dataclass(frozen=True)
+class NoValue(Exception):
+    """A variable is not finite for a level, or has a category there that the fit has not seen."""
+
+    def __init__(self, variable: str, level: int) -> None:
+        self.variable, self.level = variable, level
+
+
 class Formula:
-    """A checked formula. Inside, each variable goes by an alias, so no column name can be taken for code."""
+    """A checked formula. `columns` are the attributes on offer to its `.`."""
 
-    text: str
-    key: Key
+    def __init__(self, text: str, key: Key, columns: Sequence[str] = ()) -> None:
+        self.text, self.key = text, key
+        with self._refusing():
+            tree = parse(text)
+            left, right = (tree.parts[:-1], tree.parts[-1]) if tree.is_operator("~") else ((), tree)
+            if any(node.is_operator("~") for node in left):
+                raise Fault("has more than one '~'. Write terms only, such as 'a + C(b) + a:b'.")
+            conditions = [part for node in right.walk() if node.is_call("Condition") for part in node.parts]
+            self.has_dot = "." in right.names
+            self.dot = _dot(columns, right.names, [name for node in (*left, *conditions) for name in node.names])
+            self._expand(right)
+
+    def _expand(self, right: Node) -> None:
+        main, given = Terms(self.dot), Terms(self.dot)
+        terms = main.of(right)
+        conditions = [term for term in terms if len(term) == 1 and main.variables[term[0]].is_call("Condition")]
+        self.terms, self.intercept = [term for term in terms if term not in conditions], main.intercept
+        self.covariates = _covariates([main.variables[name] for (name,) in conditions], given)
+        used = {name for term in (*self.terms, *self.covariates) for name in term}
+        written = main.variables | given.variables
+        self.nodes = {name: standard(node) for name, node in written.items() if name in used}
+        self.removed = [node.value for name, node in written.items() if name not in used and node.kind == "name"]
 
     def refuse(self, fault: str) -> InputError:
-        return InputError(f"{dotted(self.key)} is {self.text!r}, which {fault}", self.key)
+        return refusal(self.text, self.key, fault)
 
-    @cached_property
-    def _rewritten(self) -> tuple[str, dict[str, str]]:
-        aliases: dict[str, str] = {}
-
-        def rewrite(token: re.Match[str]) -> str:
-            name = token[1] or token[3]
-            if token[2] or token[4] or token[3] in ("True", "False", "TRUE", "FALSE"):
-                return token[0] if token[2] else _from_r(token[3]) + (token[4] or "")
-            return aliases.setdefault(name, f"_v{len(aliases)}_")
-
-        source = _TOKEN.sub(rewrite, self.text.strip().removeprefix("~").replace("\n", " "))
-        return source.replace("^", "**"), {alias: name for name, alias in aliases.items()}
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Fault as fault:
+            raise self.refuse(str(fault)) from None
 
     @property
     def variables(self) -> list[str]:
-        _ = self._parsed
-        return list(self._rewritten[1].values())
+        """The attributes that its terms use."""
+        return list(dict.fromkeys(name for node in self.nodes.values() for name in node.names))
 
     @property
-    def categorical(self) -> set[str]:
-        """The variables that appear in C(...)."""
-        return {name for alias, name in self._rewritten[1].items() if re.search(rf"C\( *{alias}", self._rewritten[0])}
+    def _parts(self) -> list[Node]:
+        return [part for node in self.nodes.values() for part in node.walk()]
+
+    @property
+    def quotes(self) -> bool:
+        """Whether it holds quoted text, with which a variable may be compared."""
+        return any(part.kind == "text" for part in self._parts)
+
+    @property
+    def wrapped(self) -> Counter[str]:
+        """The attributes that it uses as C(x), and how often."""
+        calls = [part for part in self._parts if part.is_call("C", "relevel")]
+        return Counter(call.parts[0].value for call in calls if call.parts[0].kind == "name")
 
     @cached_property
-    def _parsed(self) -> Any:
-        import formulaic
+    def categorical(self) -> set[str]:
+        """The attributes that it uses only as C(x)."""
+        uses = Counter(part.value for part in self._parts if part.kind == "name")
+        return {name for name, count in self.wrapped.items() if count == uses[name]}
 
-        source = self._rewritten[0]
-        bare = re.sub(r"\"[^\"]*\"|'[^']*'", "", source)
-        if stray := re.search(r"[`\\~|;@$&#]|(?<![\w.])[.](?![0-9])", bare):
-            raise self.refuse(f"holds {stray[0]!r}. Write terms only, such as 'a + C(b) + a:b'.")
-        count = len(re.findall(r"_v[0-9]+_", bare))
-        powers = [int(power[:9]) for power in re.findall(r"\) *\*\* *([0-9]+)", bare)]
-        crossings = len(re.findall(r"(?<!\*)\*(?!\*)", bare))
-        if (
-            crossings > 10
-            or bare.count(":") > 200
-            or any(count ** min(p, 99) > 10**5 or p > MOST_POWER for p in powers)
-        ):
-            raise self.refuse("expands to too many terms. List those that matter.")
-        try:
-            parsed = formulaic.Formula(source)
-            factors = [factor for term in parsed for factor in term.factors]
-        except Exception as error:  # formulaic raises its own errors, Python's syntax errors, and others
-            raise self.refuse(f"cannot be read ({self._plain(error)}). Correct it.") from None
-        if len(parsed) > MOST_TERMS:
-            raise self.refuse("expands to too many terms. List those that matter.")
-        for factor in factors:
-            try:
-                self._check(ast.parse(factor.expr.strip(), mode="eval").body)
-            except (SyntaxError, RecursionError, ValueError):
-                raise self.refuse(f"has the unreadable term {self._plain(factor.expr)!r}. Correct it.") from None
-        return parsed
+    def designs(
+        self, attributes: Mapping[str, Attribute], count: int, known: int | None = None
+    ) -> tuple[Design | None, Design | None]:
+        """The design and the covariates, for `count` levels of which the first `known` fix the coding.
 
-    def _check(self, node: ast.AST, *, option: bool = False) -> None:
-        allowed = [*_TRANSFORMS, *_FUNCTIONS]
-        if isinstance(node, ast.Call):
-            name = self._plain(ast.unparse(node.func))
-            if not isinstance(node.func, ast.Name) or name not in allowed:
-                raise self.refuse(
-                    f"calls {name!r}. A formula cannot run code; its functions are {quoted(allowed, 99)}."
-                )
-            if unknown := [keyword.arg for keyword in node.keywords if keyword.arg not in _KEYWORDS]:
-                raise self.refuse(f"gives {name} the unknown option {unknown[0]!r}. Remove it.")
-            if len(node.args) != 1 and not (name in ("poly", "bs", "cr") and len(node.args) == 2):
-                raise self.refuse(f"gives {name} {len(node.args)} arguments. Give it one variable.")
-            self._check(node.args[0])
-            for argument in node.args[1:]:
-                self._check_small(argument, 200)
-            for keyword in node.keywords:
-                if keyword.arg in ("df", "degree"):
-                    self._check_small(keyword.value, 200)
-                self._check(keyword.value, option=True)
-            return
-        if isinstance(node, ast.BinOp):
-            if not any(isinstance(part, ast.Name) for part in ast.walk(node.left)) and isinstance(node.op, ast.Pow):
-                raise self.refuse("raises a constant to a power. Write the number out, or use exp.")
-            if any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in (node.left, node.right)):
-                raise self.refuse("does arithmetic on text. Compare it instead, as in I(group == 'a').")
-        plain = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Load | ast.Constant | _OPERATORS | _COMPARISONS)
-        known = isinstance(node, ast.Name) and node.id in self._rewritten[1]
-        if not (plain or known or (option and isinstance(node, ast.List | ast.Tuple))):
-            raise self.refuse("holds more than arithmetic on its variables. A formula cannot run code; simplify it.")
-        for child in ast.iter_child_nodes(node):
-            self._check(child)
+        The covariates always have the constant, and the design then has none. Raises `NoValue`.
+        """
+        with self._refusing():
+            variables = Variables(attributes, count, known or count)
+            values = {name: _complete(name, variables.variable(node)) for name, node in self.nodes.items()}
+            design = coded(self.terms, values, count, intercept=self.intercept)
+            covariates = coded(self.covariates, values, count, intercept=True)
+        design = replace(design, formula=self.text, variables=attributes, dot=self.dot)
+        if not self.covariates:
+            return design, None
+        columns, terms = (
+            [INTERCEPT, *map(_conditioned, names[1:])] for names in (covariates.columns, covariates.terms)
+        )
+        covariates = replace(design, matrix=covariates.matrix, columns=columns, terms=terms)
+        return design.without(INTERCEPT) if self.terms else None, covariates
 
-    def _check_small(self, node: ast.AST, most: int) -> None:
-        if not (isinstance(node, ast.Constant) and isinstance(node.value, int) and 0 <= node.value <= most):
-            raise self.refuse(f"has {self._plain(ast.unparse(node))!r} where a whole number up to {most} belongs.")
-
-    def _plain(self, text: object) -> str:
-        """Put the user's names back."""
-        line = str(text).split("\n")[0]
-        return re.sub(r"_v[0-9]+_", lambda alias: self._rewritten[1].get(alias[0], alias[0]), line)
-
-    def find(self, columns: Collection[str], where: str) -> dict[str, int]:
-        """The place of each variable among a table's columns."""
-        places = {name: int(match([name], list(columns))[0]) for name in self.variables}
-        for name, place in places.items():
-            if place < 0:
-                hint = suggestion(name, filter(None, columns))
-                raise self.refuse(f"uses {name!r}, but {where} has no such column. {hint}")
-        return places
-
-    def _frame(self, attributes: Attributes, count: int) -> Any:
-        import pandas as pd
-
-        columns = {alias: attributes[name] for alias, name in self._rewritten[1].items()}
-        typed = {alias: pd.Categorical(v) if v.dtype == object else v for alias, v in columns.items()}
-        return pd.DataFrame(typed, index=range(count))
-
-    def _evaluate(self, builder: Any, attributes: Attributes, count: int) -> Any:
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                return builder.get_model_matrix(self._frame(attributes, count), context=_FUNCTIONS)
-        except Exception as error:  # whatever a transform raises on unsuitable values
-            raise self.refuse(f"cannot be computed ({self._plain(error)}). Check it against the values.") from None
-
-    def _fitted(self, attributes: Attributes, count: int) -> Any:
-        from formulaic import ModelSpec
-
-        aliases, factors = self._rewritten[1], self.categorical
-        sizes = {
-            alias: len(set(attributes[name].tolist())) if attributes[name].dtype == object or name in factors else 1
-            for alias, name in aliases.items()
-        }
-        widths = [np.prod([float(sizes[a]) for a in set(re.findall(r"_v[0-9]+_", str(t)))]) for t in self._parsed]
-        if sum(widths) > MOST_COLUMNS:
-            raise self.refuse(f"would give more than {MOST_COLUMNS} columns. Is one of its factors an identifier?")
-        return self._evaluate(ModelSpec(self._parsed, na_action="ignore", output="numpy"), attributes, count)
-
-    def design(self, attributes: Attributes, count: int) -> Design:
-        built = self._fitted(attributes, count)
-        columns = [self._plain(name).replace(".0]", "]") for name in built.model_spec.column_names]
-        terms = [""] * len(columns)
-        for term, places in built.model_spec.term_indices.items():
-            for place in places:
-                terms[place] = "Intercept" if str(term) == "1" else self._plain(term)
-        return Design(np.array(built, dtype=float).reshape(count, len(columns)), columns, terms, self.text, attributes)
-
-    def extend(self, attributes: Attributes, count: int, new: Attributes, new_count: int) -> Array:
-        """Rows of the design for new levels, with the codings and knots that `attributes` gave."""
-        spec = self._fitted(attributes, count).model_spec
-        return np.array(self._evaluate(spec, new, new_count), dtype=float).reshape(new_count, -1)
+    def regressors(self, attributes: Mapping[str, Attribute], count: int, known: int) -> Array:
+        """The columns of `Constraint.regressors`."""
+        design, covariates = self.designs(attributes, count, known)
+        assert design is not None
+        return (covariates.beside(design) if covariates else design).matrix
 
 
-def _from_r(name: str) -> str:
-    return {"factor": "C", "as.factor": "C", "TRUE": "True", "FALSE": "False"}.get(name, name.removeprefix("np."))
+def _dot(columns: Sequence[str], written: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """All columns but those on the left side or in Condition(), each as the formula spells it if it does."""
+    if "." not in written:
+        return []
+    spellings, elsewhere = dict(zip(match(written, columns).tolist(), written)), match(taken, columns).tolist()
+    return [spellings.get(place, name) for place, name in enumerate(columns) if place not in elsewhere]
+
+
+def _covariates(conditions: Sequence[Node], expansion: Terms) -> list[Term]:
+    terms: list[Term] = []
+    for call in conditions:
+        if len(call.parts) != 1 or call.options or not (own := expansion.of(call.parts[0])):
+            raise Fault(f"has {call.source}, which needs terms. Write them as in Condition(block + depth).")
+        terms = expansion.combine("+", terms, own)
+    return sorted(terms, key=len)
+
+
+def _conditioned(name: str) -> str:
+    return f"Condition({name})"
+
+
+def _complete(name: str, variable: Numbers | Factor) -> Numbers | Factor:
+    lacking = variable.codes < 0 if isinstance(variable, Factor) else ~np.isfinite(variable.values).all(axis=1)
+    if lacking.any():
+        raise NoValue(name, int(lacking.argmax()))
+    return variable

@@ -1,115 +1,97 @@
-"""From the tables that a job names to constraints, metrics and equations."""
+"""From what a job says of a mode to its constraint or its metric."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.data.array import LabelledArray
-from mlinc.data.files import open_sheet
-from mlinc.data.frames import frame_sheet
+from mlinc.data.attributes import Attribute, of_labels
 from mlinc.data.labels import match
+from mlinc.data.levels import LevelTable
 from mlinc.data.numbers import Numerals
-from mlinc.data.sheet import Sheet
 from mlinc.design.constraint import Constraint, Design
-from mlinc.design.formula import Formula
-from mlinc.design.levels import LevelTable
-from mlinc.errors import InputError, Key, dotted
+from mlinc.design.formula import Formula, NoValue
+from mlinc.design.tables import Tables
+from mlinc.errors import InputError, Key, dotted, suggestion
 from mlinc.job.constraints import Constraint as ConstraintSpec
 from mlinc.job.reading import TableFile
-from mlinc.job.source import Folder
 
-MOST_LEVELS_EXCLUDED = 10_000  # `orthogonal_to` alone needs a basis of nearly levels × levels
+__all__ = ["Tables", "label_numbers", "read_constraint", "read_metric", "require_columns"]
 
-
-@dataclass
-class Tables:
-    """Opens the tables of one job, and remembers them for their warnings and detected formats.
-
-    `given` holds arrays and pandas tables that a Python caller passed in place of files.
-    """
-
-    folder: Folder
-    memory: int
-    given: Mapping[str, object] = field(default_factory=dict)
-    opened: list[Sheet] = field(default_factory=list)
-
-    def sheet(self, file: TableFile, key: Key, levels: Sequence[str] = ()) -> Sheet:
-        if file.path in self.given:
-            import pandas as pd
-
-            frame = self.given[file.path]
-            if not isinstance(frame, pd.DataFrame):
-                frame = pd.DataFrame(np.asarray(frame)).rename(columns=lambda column: f"x{column + 1}")
-            if isinstance(frame.index, pd.RangeIndex):
-                if len(frame) != len(levels):
-                    raise InputError(
-                        f"{dotted(key)} has {len(frame)} rows for {len(levels)} levels. Give one each.", key
-                    )
-                frame = frame.set_axis(list(levels))
-            sheet = frame_sheet(frame.rename_axis("level"), dotted(key), file, key, "array")
-        else:
-            sheet = open_sheet(self.folder.file(file.path, key), file, key, self.memory)
-        self.opened.append(sheet)
-        return sheet
-
-    def levels(self, file: TableFile, key: Key, array: LabelledArray, axis: int) -> LevelTable:
-        return LevelTable.of(self.sheet(file, key, array.labels[axis]), array.modes[axis], array.labels[axis])
-
-    def matrix(self, file: TableFile, key: Key, array: LabelledArray, axis: int) -> tuple[Array, list[str]]:
-        given = self.given.get(file.path)
-        plain = isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "biuf"
-        if plain and len(matrix := np.asarray(given, float)) == array.shape[axis] and np.isfinite(matrix).all():
-            return matrix, [f"x{column + 1}" for column in range(matrix.shape[1])]
-        return self.levels(file, key, array, axis).matrix()  # which also names what is wrong with a given array
+MOST_LEVELS_EXCLUDED = 10_000  # `orthogonal_to` or Condition() alone needs a basis of nearly levels × levels
 
 
 def read_constraint(spec: ConstraintSpec, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Constraint:
-    design, excluded = None, None
+    design, covariates, excluded = None, None, None
     if spec.design:
         matrix, names = tables.matrix(spec.design, (*key, "design"), array, axis)
         design = Design(matrix, names, names)
     elif spec.formula:
-        design = _from_formula(spec, key, array, axis, tables)
+        design, covariates = _from_formula(spec, key, array, axis, tables)
+    if design is None and (spec.orthogonal_to or covariates) and array.shape[axis] > MOST_LEVELS_EXCLUDED:
+        key = (*key, "orthogonal_to" if spec.orthogonal_to else "formula")
+        message = f"{dotted(key)} with no design is offered for up to {MOST_LEVELS_EXCLUDED:,} levels."
+        raise InputError(f"{message} Regress those columns out of the data instead.", key)
     if spec.orthogonal_to:
-        if design is None and array.shape[axis] > MOST_LEVELS_EXCLUDED:
-            message = f"{dotted(key)}.orthogonal_to is offered for up to {MOST_LEVELS_EXCLUDED:,} levels."
-            raise InputError(f"{message} Regress those columns out of the data instead.", (*key, "orthogonal_to"))
         excluded = tables.matrix(spec.orthogonal_to, (*key, "orthogonal_to"), array, axis)[0]
-    constraint = Constraint(key, design, excluded, spec.nonnegative, spec.orthogonal)
-    if constraint.basis is not None and not constraint.basis.shape[1]:
-        raise InputError(f"{dotted(key)} allows no loadings but 0. Check its columns.", key)
-    return constraint
+    return Constraint(key, design, excluded, spec.nonnegative, spec.orthogonal, covariates)
 
 
-def _from_formula(spec: ConstraintSpec, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Design:
+def _from_formula(
+    spec: ConstraintSpec, key: Key, array: LabelledArray, axis: int, tables: Tables
+) -> tuple[Design | None, Design | None]:
     assert spec.formula is not None
-    formula, mode, labels = Formula(spec.formula, (*key, "formula")), array.modes[axis], array.labels[axis]
-    if spec.attributes and formula.variables:
-        table = tables.levels(spec.attributes, (*key, "attributes"), array, axis)
-        attributes = read_attributes(formula, table, mode)
-    else:
-        formula.find([mode], f"without an attributes file, mode {mode!r}")
-        attributes = {name: _own_labels(formula, labels, name in formula.categorical) for name in formula.variables}
-    design = formula.design(attributes, len(labels))
-    if not np.isfinite(design.matrix).all():
-        level, column = np.argwhere(~np.isfinite(design.matrix))[0]
-        raise formula.refuse(
-            f"makes {design.columns[column]} no finite number for {labels[level]!r}. Check that value."
+    mode, labels, names = array.modes[axis], array.labels[axis], array.attribute_names(axis)
+    own = None
+    if spec.attributes and not tables.is_data(spec.attributes, (*key, "attributes")):
+        sheet = tables.sheet(spec.attributes, (*key, "attributes"), tables.all_levels(array, axis))
+        own = LevelTable.whole(sheet, mode, labels)
+        array = array.with_attributes(axis, own)
+    formula = Formula(spec.formula, (*key, "formula"), own.names if own else names)
+    if formula.has_dot and not formula.dot:
+        raise formula.refuse(f"has a dot, but mode {mode!r} has no attributes for it. Give a table under attributes.")
+    if own:
+        require_columns(formula, [*own.sheet.header, *names, mode], own.sheet.name)
+    elif not names:
+        require_columns(formula, [mode], f"without a table under attributes, mode {mode!r}")
+    if not own:
+        _require_numeric_labels(formula, mode, labels)
+    for name in formula.removed:
+        array.attribute(axis, name, formula.key, categorical=True, blanks=True)
+    try:
+        return formula.designs(
+            {name: _attribute(formula, name, array, axis) for name in formula.variables}, len(labels)
         )
-    return design
+    except NoValue as gap:
+        raise formula.refuse(
+            f"makes {gap.variable} no finite number for {labels[gap.level]!r}. Check that value."
+        ) from None
 
 
-def read_attributes(formula: Formula, table: LevelTable, mode: str, text: Sequence[str] = ()) -> dict[str, Array]:
-    """The formula's variables. The mode's name stands for the labels; those in `text` are never numbers."""
-    names = list(table.sheet.header)
-    if match([mode], names)[0] < 0 and mode in formula.variables:
-        names[table.label_column] = mode
-    return {
-        name: table.text(column) if name in text else table.attribute(column, categorical=name in formula.categorical)
-        for name, column in formula.find(names, table.sheet.name).items()
-    }
+def require_columns(formula: Formula, columns: Sequence[str], where: str) -> None:
+    for name in (*formula.variables, *formula.removed):
+        if match([name], list(dict.fromkeys(columns)))[0] < 0:
+            hint = suggestion(name, filter(None, columns))
+            raise formula.refuse(f"uses {name!r}, but {where} has no such column. {hint}")
+
+
+def _require_numeric_labels(formula: Formula, mode: str, labels: Sequence[str]) -> None:
+    """One stray word among the labels must not turn a trend into a category per level."""
+    plain = [name for name in formula.variables if name not in formula.categorical]
+    if match([mode], plain)[0] >= 0 and not formula.quotes and of_labels(mode, labels).kind == "factor":
+        word = next(label for label in labels if of_labels(mode, [label]).kind == "factor" or label is labels[-1])
+        raise formula.refuse(f"needs numeric labels, and {word!r} is not one. Correct it, or use an attribute.")
+
+
+def _attribute(formula: Formula, name: str, array: LabelledArray, axis: int) -> Attribute:
+    if name not in formula.categorical:
+        try:
+            return array.attribute(axis, name, formula.key)
+        except InputError:
+            if name not in formula.wrapped:  # as `control, 10, 50` is in C(dose) + I(dose == 'control')
+                raise
+    return array.attribute(axis, name, formula.key, categorical=True)
 
 
 def label_numbers(labels: Sequence[str]) -> Array | None:
@@ -121,14 +103,6 @@ def label_numbers(labels: Sequence[str]) -> Array | None:
         ):
             return numbers
     return None
-
-
-def _own_labels(formula: Formula, labels: Sequence[str], categorical: bool) -> Array:
-    numbers = label_numbers(labels)
-    if numbers is None and not categorical:
-        word = next(label for label in labels if label_numbers([label]) is None or label is labels[-1])
-        raise formula.refuse(f"needs numeric labels, and {word!r} is not one. Give an attributes file.")
-    return np.array(labels, dtype=object) if numbers is None else numbers
 
 
 def read_metric(file: TableFile, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Array:
@@ -143,8 +117,9 @@ def read_metric(file: TableFile, key: Key, array: LabelledArray, axis: int, tabl
                 key,
             )
         return values[:, 0]
-    order = np.arange(len(names)) if file.path in tables.given and names[0] == "x1" else match(labels, names)
-    if order.min() < 0 or len(order) != len(labels):
+    unnamed = file.path in tables.given and names[0] == "x1" and len(names) == len(tables.all_levels(array, axis))
+    order = tables.kept(array, axis) if unnamed else match(labels, names)
+    if order.min() < 0:
         raise InputError(
             f"{dotted(key)} must have one column of weights, or one column for each level. Correct it.", key
         )

@@ -228,7 +228,9 @@ def _compare(sign: str, left: Array, right: Array, source: str) -> Array:
 
 
 def _as_number(text: str | None) -> float:
-    """The number or the ISO date that a text spells, or else NaN."""
+    """The number, the truth or the ISO date that a text spells, or else NaN."""
+    if text in ("TRUE", "FALSE"):
+        return float(text == "TRUE")
     try:
         return float(text or "")
     except ValueError:

@@ -166,6 +166,8 @@ class _Parser:
 
     def operand(self) -> Node:
         first, token = self.place, self.tokens[self.place]
+        if token.kind == "sign" and (word := self.text[token.start : token.end]) in ("in", "and", "or"):
+            token = _Token("word", word, token.start, token.end)  # no operator can stand here, so it is a name
         if token.kind == "sign" and token.text not in (*_PREFIX, "(", "[", "{"):
             raise self.unexpected()
         self.place += 1

@@ -13,7 +13,9 @@ class Constraint(Section):
         default=None, description="The loadings are X T, with X this file's numeric columns."
     )
     attributes: TableFile | None = Field(default=None, description="The variables of the formula, one row per level.")
-    formula: Annotated[Name, Field(max_length=2000)] | None = None
+    formula: Annotated[Name, Field(max_length=2000)] | None = Field(
+        default=None, description="As in R, on the mode's attributes, such as `group * age + Condition(block)`."
+    )
     orthogonal_to: TableFile | None = None
     nonnegative: bool = False
     orthogonal: bool = False

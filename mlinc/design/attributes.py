@@ -1,0 +1,62 @@
+"""Where a job's attributes come from: its tables of attributes, or else columns of the data's own table."""
+
+from collections.abc import Iterator
+
+from mlinc.data.array import LabelledArray
+from mlinc.data.labels import folded, match
+from mlinc.design.formula import Formula
+from mlinc.design.tables import Tables
+from mlinc.errors import Key
+from mlinc.job.constraints import Constraint as ConstraintSpec
+from mlinc.job.reading import TableFile
+from mlinc.job.schema import Recipe
+
+
+def constraint_specs(recipe: Recipe) -> Iterator[tuple[str, Key, ConstraintSpec]]:
+    """Every constraint of a job, with its mode and its key."""
+    for mode, spec in recipe.constraints.items():
+        yield mode, ("constraints", mode), spec
+    for name, dimension in (recipe.dimensions or {}).items():
+        for mode, spec in dimension.constraints.items():
+            yield mode, ("dimensions", name, "constraints", mode), spec
+
+
+def _files(recipe: Recipe, tables: Tables) -> list[tuple[str, Key, TableFile]]:
+    """The tables of attributes other than the data's own. The top-level ones come last, so that their columns count."""
+    files = [(mode, (*key, "attributes"), spec.attributes) for mode, key, spec in constraint_specs(recipe)]
+    files += [(mode, ("attributes", mode), file) for mode, file in recipe.attributes.items()]
+    return [(mode, key, file) for mode, key, file in files if file and not tables.is_data(file, key)]
+
+
+def attached(raw: LabelledArray, recipe: Recipe, tables: Tables) -> LabelledArray:
+    """The array with all the job's attributes."""
+    for mode in recipe.attributes:
+        raw.axis(mode, ("attributes", mode))
+    for mode, key, file in _files(recipe, tables):
+        (axis,) = match([mode], raw.modes).tolist()
+        if axis >= 0:  # a constraint may name a mode that only preprocessing makes
+            raw = raw.with_attributes(axis, tables.sheet(file, key, raw.labels[axis]))
+    return raw
+
+
+def names_in_use(recipe: Recipe, tables: Tables) -> dict[str, set[str]]:
+    """Per mode, the attributes that the job uses and that no table of attributes has.
+
+    If the data's own table has such a column, it is not a measurement. "." stands for a formula's dot.
+    """
+    offered: dict[str, set[str]] = {}
+    for mode, key, file in _files(recipe, tables):
+        if file.path not in tables.given:
+            offered.setdefault(folded(mode), set()).update(map(folded, tables.sheet(file, key).header))
+    in_use: dict[str, set[str]] = {}
+    for mode, name in _uses(recipe, tables):
+        if folded(name) not in offered.get(folded(mode), ()):
+            in_use.setdefault(mode, set()).add(name)
+    return in_use
+
+
+def _uses(recipe: Recipe, tables: Tables) -> Iterator[tuple[str, str]]:
+    for mode, key, spec in constraint_specs(recipe):
+        if spec.formula and (not spec.attributes or tables.is_data(spec.attributes, (*key, "attributes"))):
+            formula = Formula(spec.formula, (*key, "formula"))
+            yield from ((mode, name) for name in [*formula.variables, *formula.removed, *["."] * formula.has_dot])
