@@ -115,6 +115,7 @@ def _problems(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: T
     solver = recipe.solver
     settings = Settings(solver.starts, solver.seed, solver.tolerance, solver.max_iterations)
     problem = Problem(prepare(model, raw, recipe.preprocess), (), model=model, settings=settings)
+    tables.as_read = {**dict(zip(problem.data.modes, problem.data.labels)), **tables.as_read}  # steps may add a mode
     problem = problem.with_loss(metrics={**problem.metrics, **_metrics(problem, tables)})
     problem = replace(problem, dimensions=_dimensions(recipe, problem, tables))
     candidates = _candidates(recipe, _nonnegative(problem) if recipe.nonnegative else problem)

@@ -35,7 +35,7 @@ def attached(raw: LabelledArray, recipe: Recipe, tables: Tables) -> LabelledArra
     for mode, key, file in _files(recipe, tables):
         (axis,) = match([mode], raw.modes).tolist()
         if axis >= 0:  # a constraint may name a mode that only preprocessing makes
-            raw = raw.with_attributes(axis, tables.sheet(file, key, raw.labels[axis]))
+            raw = raw.with_attributes(axis, tables.sheet(file, key, raw.modes[axis]))
     return raw
 
 

@@ -45,8 +45,7 @@ def _from_formula(
     mode, labels, names = array.modes[axis], array.labels[axis], array.attribute_names(axis)
     own = None
     if spec.attributes and not tables.is_data(spec.attributes, (*key, "attributes")):
-        sheet = tables.sheet(spec.attributes, (*key, "attributes"), tables.all_levels(array, axis))
-        own = LevelTable.whole(sheet, mode, labels)
+        own = LevelTable.whole(tables.sheet(spec.attributes, (*key, "attributes"), mode), mode, labels)
         array = array.with_attributes(axis, own)
     formula = Formula(spec.formula, (*key, "formula"), own.names if own else names)
     if formula.has_dot and not formula.dot:

@@ -11,8 +11,9 @@ from mlinc.data.files import open_sheet
 from mlinc.data.frames import frame_sheet
 from mlinc.data.labels import match
 from mlinc.data.levels import LevelTable
+from mlinc.data.named_tables import given_frame
 from mlinc.data.sheet import Sheet
-from mlinc.errors import InputError, Key, dotted
+from mlinc.errors import Key, dotted
 from mlinc.job.reading import Data, TableFile
 from mlinc.job.source import Folder
 
@@ -32,24 +33,15 @@ class Tables:
     as_read: Mapping[str, Sequence[str]] = field(default_factory=dict)
     opened: dict[Key, Sheet] = field(default_factory=dict)
 
-    def sheet(self, file: TableFile, key: Key, levels: Sequence[str] = ()) -> Sheet:
+    def sheet(self, file: TableFile, key: Key, mode: str = "") -> Sheet:
+        """`mode` is the one whose levels the rows belong to."""
         if key not in self.opened and file.path in self.given:
-            self.opened[key] = self._given_sheet(file, key, levels)
+            frame, notices = given_frame(self.given[file.path], self.as_read.get(mode, ()), mode, key)
+            self.opened[key] = frame_sheet(frame.rename_axis("level"), dotted(key), file, key, "array")
+            self.opened[key].notices.extend(notices)
         elif key not in self.opened:
             self.opened[key] = open_sheet(self.folder.file(file.path, key), file, key, self.memory)
         return self.opened[key]
-
-    def _given_sheet(self, file: TableFile, key: Key, levels: Sequence[str]) -> Sheet:
-        import pandas as pd
-
-        frame = self.given[file.path]
-        if not isinstance(frame, pd.DataFrame):
-            frame = pd.DataFrame(np.asarray(frame)).rename(columns=lambda column: f"x{column + 1}")
-        if isinstance(frame.index, pd.RangeIndex):
-            if len(frame) != len(levels):
-                raise InputError(f"{dotted(key)} has {len(frame)} rows for {len(levels)} levels. Give one each.", key)
-            frame = frame.set_axis(list(levels))
-        return frame_sheet(frame.rename_axis("level"), dotted(key), file, key, "array")
 
     def is_data(self, file: TableFile, key: Key) -> bool:
         """Whether this is the very table that holds the job's data."""
@@ -60,15 +52,14 @@ class Tables:
         return len(paths) == 1 and self.folder.file(file.path, key).samefile(paths[0])
 
     def all_levels(self, array: LabelledArray, axis: int) -> Sequence[str]:
-        return self.as_read.get(array.modes[axis], array.labels[axis])
+        return self.as_read[array.modes[axis]]
 
     def kept(self, array: LabelledArray, axis: int) -> Array:
         """The places of the array's levels among those that were read."""
         return match(array.labels[axis], self.all_levels(array, axis))
 
     def levels(self, file: TableFile, key: Key, array: LabelledArray, axis: int) -> LevelTable:
-        sheet = self.sheet(file, key, self.all_levels(array, axis))
-        return LevelTable.of(sheet, array.modes[axis], array.labels[axis])
+        return LevelTable.of(self.sheet(file, key, array.modes[axis]), array.modes[axis], array.labels[axis])
 
     def matrix(self, file: TableFile, key: Key, array: LabelledArray, axis: int) -> tuple[Array, list[str]]:
         given = self.given.get(file.path)

@@ -16,7 +16,7 @@ VEGAN = {
     "manure * soil_depth + Condition(use + moisture)": (13.75436356, 12.44096990),
     "Condition(use) + management + Condition(moisture)": (17.10143168, 15.05228966),
     ". + Condition(use)": (36.62528030, 29.51124095),
-    "use + manure + Condition(use:moisture + use)": (9.47437359, 7.44368424),
+    "soil_depth + manure + Condition(use:moisture + use)": (12.79829433, 12.27434321),
     "Condition(management)": (28.16984090, 30.74688357),
 }
 DUNE = pd.read_csv(SAMPLES / "dune.csv", index_col=0)

@@ -4,7 +4,7 @@ dune <- read.csv("../../../sample_data/dune.csv", row.names = 1)
 sites <- read.csv("../../../sample_data/dune_sites.csv", row.names = 1)
 for (text in c(
   "management + Condition(moisture)", "management + Condition(soil_depth)", "manure * soil_depth + Condition(use + moisture)",
-  "Condition(use) + management + Condition(moisture)", ". + Condition(use)", "use + manure + Condition(use:moisture + use)",
+  "Condition(use) + management + Condition(moisture)", ". + Condition(use)", "soil_depth + manure + Condition(use:moisture + use)",
   "Condition(management)"
 )) {
   shares <- sapply(list(rda, cca), function(method) {
