@@ -14,7 +14,7 @@ from mlinc.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """One design, the components that follow it (by place and by name), and their coefficients."""
+    """One design with any covariates, the components that follow it (by place and by name), and their coefficients."""
 
     design: Design
     places: list[int]
@@ -28,20 +28,21 @@ def regressions(problem: Problem, solution: Solution, axis: int) -> list[Regress
         return []
     scores, names = solution.scores(axis, problem.data.labels)
     for dimension, columns in zip(problem.dimensions, problem.columns):
-        if axis in dimension.constraints and (design := dimension.constraints[axis].design):
+        if axis in dimension.constraints and (design := dimension.constraints[axis].regressors):
             places.setdefault(design, []).extend(columns if len(problem.dimensions) > 1 else range(len(names)))
-    return [Regression(d, rs, [names[r] for r in rs], d.inverse @ scores[:, rs]) for d, rs in places.items()]
+    return [Regression(d, rs, [names[r] for r in rs], d.span.coefficients(scores[:, rs])) for d, rs in places.items()]
 
 
 def coefficient_matrix(parts: Sequence[Regression]) -> tuple[list[str], list[str], Array]:
     """Terms, components and coefficients. A component has 0 for the columns of the other dimensions' designs."""
-    columns: dict[str, Array] = {}
+    columns: dict[str, tuple[Design, int]] = {}
     cells: dict[tuple[str, str], float] = {}
     for part in parts:
-        for term, values, row in zip(part.design.columns, part.design.matrix.T, part.coefficients):
-            if not np.array_equal(columns.setdefault(term, values), values):  # one name for two different columns
-                term = f"{part.names[0]}:{term}"
-                columns[term] = values
+        for place, (term, row) in enumerate(zip(part.design.columns, part.coefficients)):
+            design, first = columns.setdefault(term, (part.design, place))
+            if design is not part.design and (design.matrix[:, [first]] != part.design.matrix[:, [place]]).any():
+                term = f"{part.names[0]}:{term}"  # one name for two different columns
+                columns[term] = part.design, place
             cells |= {(term, name): value for name, value in zip(part.names, row)}
     names = [name for _, name in sorted(pair for part in parts for pair in zip(part.places, part.names))]
     return list(columns), names, np.array([[cells.get((term, name), 0.0) for name in names] for term in columns])
@@ -52,7 +53,7 @@ def term_parts(problem: Problem, axis: int, parts: Sequence[Regression]) -> Tabl
     labels, pieces = list(problem.data.labels[axis]), dict[str, dict[str, Array]]()
     for part in parts:
         for term in dict.fromkeys(part.design.terms) if part.design.formula else ():
-            own = np.array(part.design.terms) == term
+            own = part.design.of_term(term)
             pieces.setdefault(term, {}).update(zip(part.names, (part.design.matrix[:, own] @ part.coefficients[own]).T))
     if not pieces:
         return None

@@ -78,5 +78,7 @@ class Study:
         target = prepare(problem.model, raw, self.steps)
         sample = replace(problem, target=replace(target, loss=target.loss.for_sample(problem.loss, axis, levels)))
         sample = sample.with_constraints(lambda n, constraint: constraint.take(levels) if n == axis else constraint)
+        metrics = sample.metrics
+        sample = sample.with_constraints(lambda n, constraint: constraint.in_metric(metrics.get(n)))
         check(sample)
         return sample

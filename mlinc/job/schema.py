@@ -118,12 +118,16 @@ class Recipe(Section):
     synonyms: ClassVar[dict[str, str]] = {"ranks": "rank"}
 
     model: Annotated[Name, Caseless]
+    attributes: dict[str, TableFile] = Field(
+        default_factory=dict, description="Per mode, a table with a row per level."
+    )
     preprocess: Annotated[Steps, shorthand(_steps, Steps)] = Field(default_factory=list)
     rank: Annotated[Ranks, shorthand(_ranks, Ranks)] | None = Field(
         default=None, description="A number, or a sweep: 1..5."
     )
     dimensions: dict[Name, Annotated[Dimension, shorthand(_or_empty, Dimension | None)]] | None = None
     constraints: dict[str, Constraint] = Field(default_factory=dict)
+    nonnegative: bool = Field(default=False, description="All loadings, and the core.")
     across: Across | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     rotate: Rotate | None = None

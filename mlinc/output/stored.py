@@ -16,7 +16,7 @@ from mlinc.analysis.coefficients import Regression, regressions
 from mlinc.analysis.findings import Findings
 from mlinc.analysis.rotation import configuration
 from mlinc.data.labels import match
-from mlinc.design.constraint import Design
+from mlinc.design import record
 from mlinc.errors import InputError, Notice
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.problem import Problem
@@ -55,10 +55,8 @@ def encode_model(findings: Findings) -> bytes:
     designs: list[dict[str, Any]] = []
     for axis in problem.own_axes:
         for part in regressions(problem, solution, axis):
-            design = part.design
-            arrays |= {f"design{len(designs)}": design.matrix, f"coefficients{len(designs)}": part.coefficients}
-            attributes = {name: values.tolist() for name, values in design.attributes.items()}
-            own = {"columns": list(design.columns), "formula": design.formula, "attributes": attributes}
+            own, matrix = record.recorded(part.design)
+            arrays |= {f"design{len(designs)}": matrix, f"coefficients{len(designs)}": part.coefficients}
             designs.append({"axis": axis, "places": part.places, "names": part.names, **own})
     about = {
         "modes": problem.data.modes,
@@ -104,10 +102,7 @@ def _decode(manifest: Manifest, arrays: Mapping[str, Array]) -> Stored:
     solution = model.restored(plain, {**about, **arrays})
     parts: dict[int, list[Regression]] = {}
     for index, entry in enumerate(about["designs"]):
-        attributes = {
-            n: np.array(v, object if isinstance(v[0], str) else float) for n, v in entry["attributes"].items()
-        }
-        design = Design(arrays[f"design{index}"], entry["columns"], entry["columns"], entry["formula"], attributes)
+        design = record.restored(entry, arrays[f"design{index}"])
         parts.setdefault(entry["axis"], []).append(
             Regression(design, entry["places"], entry["names"], arrays[f"coefficients{index}"])
         )

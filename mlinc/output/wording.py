@@ -43,6 +43,8 @@ def constraint_text(constraint: Constraint) -> str:
         parts.append(
             f"to the span of {design.formula}" if design.formula else f"to a design of {len(design.columns)} columns"
         )
+    if constraint.covariates and not design:
+        parts.append(f"to be orthogonal to a constant and to {constraint.covariates.formula}")
     if constraint.excluded is not None:
         parts.append(f"to be orthogonal to {counted(constraint.excluded.shape[1], 'given column')}")
     parts += ["to be non-negative"] * constraint.nonnegative + ["to be mutually orthogonal"] * constraint.orthogonal
