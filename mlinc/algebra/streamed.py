@@ -44,6 +44,22 @@ class Blocks:
     rows: int
     steps: tuple[Step, ...] = ()
 
+    @property
+    def block_bytes(self) -> int:
+        """Of a block as it is read from disk, before any levels are dropped."""
+        store = self.store
+        if isinstance(store, Cropped):
+            return store.whole.block_bytes
+        return 8 * self.rows * prod(store.shape) // store.shape[store.cut]
+
+    def take(self, axis: int, levels: Array) -> "Blocks":
+        if isinstance(self.store, Cropped) and not self.steps:
+            whole, kept = self.store.whole, list(self.store.kept)
+        else:
+            whole, kept = self, [np.arange(size) for size in self.store.shape]
+        kept[axis] = kept[axis][levels]
+        return Blocks(Cropped(whole, tuple(kept)), self.rows)
+
     def windows(self) -> list[Window]:
         shape, cut = self.store.shape, self.store.cut
         starts = range(0, shape[cut], self.rows)
@@ -60,6 +76,45 @@ class Blocks:
         for step in self.steps:
             block = step(block, where)
         return [*kernel(block, where), np.asarray(products.sum_of_squares(block) if self.steps else squares)]
+
+
+@dataclass(frozen=True, eq=False)
+class Cropped:
+    """A store of some levels of the `whole`, after its steps. `kept` has, per axis, their ascending indices."""
+
+    whole: Blocks
+    kept: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(levels) for levels in self.kept)
+
+    @property
+    def cut(self) -> int:
+        return self.whole.store.cut
+
+    def read(self, where: Window) -> Array:
+        """However far apart the levels lie, no more than one block of the whole is read at a time."""
+        levels = self.kept[self.cut][where[self.cut]]
+        groups = np.split(levels, np.flatnonzero(np.diff(levels // self.whole.rows)) + 1)
+        parts = [self._read_within_block(group) for group in groups]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, self.cut)
+
+    def _read_within_block(self, levels: Array) -> Array:
+        store, first = self.whole.store, int(levels[0])
+        where = window(store.shape, self.cut, slice(first, int(levels[-1]) + 1))
+        wanted = np.ix_(*(levels - first if axis == self.cut else kept for axis, kept in enumerate(self.kept)))
+        block = store.read(where)
+        if not np.isfinite(np.vdot(block, block)):  # which is no fault in a level that is dropped
+            checked = np.zeros(block.shape)
+            checked[wanted] = block[wanted]
+            store.reject(checked, where)
+        for step in self.whole.steps:
+            block = step(block, where)
+        return np.ascontiguousarray(block[wanted])
+
+    def reject(self, block: Array, where: Window) -> None:
+        """`read` has done so already, where the cell's place in the file was known."""
 
 
 @dataclass(frozen=True)
@@ -121,9 +176,7 @@ class Streamed(Tensor):
         windows, joins = self.blocks.windows(), [*joins, None]
         tasks = [windows[part] for part in pieces(len(windows), max(8, len(windows) // BLOCKS_PER_TASK))]
         work = partial(self.blocks.run, kernel, joins)
-        stored = self.blocks.store.shape
-        block_bytes = 8 * self.blocks.rows * prod(stored) // stored[self.cut]
-        threads = max(1, self.memory // (WORKING_COPIES * block_bytes))
+        threads = max(1, self.memory // (WORKING_COPIES * self.blocks.block_bytes))
         *outputs, squares = gather(self.mapper(work, tasks) if self.mapper else in_threads(work, tasks, threads), joins)
         self._squares = float(squares)
         return outputs
@@ -133,6 +186,9 @@ class Streamed(Tensor):
         twin.blocks = replace(self.blocks, steps=(*self.blocks.steps, step))
         twin._squares = twin.survey = None
         return twin
+
+    def take(self, axis: int, levels: Array) -> "Streamed":
+        return Streamed(self.blocks.take(axis, levels), self.memory, self.mapper)
 
     def reduced(self, bases: Mapping[int, Array]) -> Tensor:
         sizes = [bases[axis].shape[1] if axis in bases else size for axis, size in enumerate(self.shape)]

@@ -1,26 +1,22 @@
-"""What the steps did, in words."""
+"""What the steps did: for `mlinc check`, for run.json and for a methods paragraph."""
 
-from collections.abc import Sequence
+from typing import Any
 
-from mlinc.job.steps import Step
-
-
-def steps_in_words(steps: Sequence[Step]) -> list[str]:
-    """Sentences for a methods paragraph."""
-    done = [_step_text(step) for step in steps if getattr(step, step.name) is not False]
-    return [f"It was {', then '.join(done)}."] if done else []
+from mlinc.prepare.history import History
 
 
-def _step_text(step: Step) -> str:
-    argument = getattr(step, step.name)
-    if step.profile_distances:
-        return f"turned into Euclidean distances between the profiles of {argument.between} over {argument.over}"
-    return {
-        "center": "centred across {}",
-        "scale": "scaled to a root mean square of 1 within {}",
-        "proportions": "turned into proportions across {}",
-        "sqrt": "square-root transformed",
-        "log1p": "transformed by log(1 + x)",
-        "add": "shifted by {}",
-        "symmetrize": "symmetrized",
-    }[step.name].format(" and then ".join(argument) if isinstance(argument, list) else argument)
+def steps_in_words(history: History) -> list[str]:
+    """Sentences for a methods paragraph, to follow one about the array."""
+    done = [deed.words for deed in history.deeds]
+    joint = "; then " if any("," in words for words in done) else ", then "
+    return [f"It was {joint.join(done)}."] if done else []
+
+
+def steps_in_lines(history: History) -> list[str]:
+    """A line per step, for the console."""
+    return [f"{deed.step}: {deed.words}." for deed in history.deeds]
+
+
+def steps_as_records(history: History) -> list[dict[str, Any]]:
+    """A mapping per step, with every label that went and the number of cells masked or filled."""
+    return [{"step": deed.step, "did": deed.words, **deed.facts} for deed in history.deeds]

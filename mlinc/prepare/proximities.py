@@ -9,7 +9,8 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.storage import unstreamable
 from mlinc.algebra.tensor import Dense, Window
 from mlinc.data.array import LabelledArray, first_cell
-from mlinc.errors import InputError, Notice
+from mlinc.errors import InputError
+from mlinc.prepare.standardising import subtract_mean
 from mlinc.prepare.workbench import Workbench
 
 KEY = ("options", "input")
@@ -24,8 +25,8 @@ def check_symmetric(array: LabelledArray, kind: str) -> None:
     cells, names = array.tensor, _names(array)
     if cells.cut < len(cells.shape) - 2:
         cells.fold(partial(_check_symmetric, names, kind), [])
-    elif isinstance(cells, Dense):
-        _check_symmetric(names, kind, cells.values, ())
+    elif cells.in_memory:
+        _check_symmetric(names, kind, array.values, ())
     else:  # no block holds a cell and its mirror image, so compare X v with X′ v
         probe = np.random.default_rng(0).standard_normal((cells.shape[-1], 1))
         right, left = (cells.project({len(cells.shape) - back: probe}).squeeze(-back) for back in (1, 2))
@@ -35,7 +36,7 @@ def check_symmetric(array: LabelledArray, kind: str) -> None:
 
 def _names(array: LabelledArray) -> LabelledArray:
     """The labels alone, light enough to send to a worker."""
-    return replace(array, cells=Dense(np.empty(0)))
+    return replace(array, cells=Dense(np.empty(0)), tables=())
 
 
 def _check_symmetric(names: LabelledArray, kind: str, block: Array, where: Window) -> list[Array]:
@@ -52,23 +53,6 @@ def _check_symmetric(names: LabelledArray, kind: str, block: Array, where: Windo
     return []
 
 
-def _on_diagonal(block: Array, where: Window, levels: int) -> Array:
-    index = np.arange(levels)
-    return np.asarray(index[where[-2], None] == index[where[-1]])
-
-
-def _survey(names: LabelledArray, negatives: bool, block: Array, where: Window) -> list[Array]:
-    """Sums and counts of the diagonal and of the other cells."""
-    diagonal = _on_diagonal(block, where, len(names.labels[-1]))
-    if not negatives and (negative := (block < 0) & ~diagonal).any():
-        fault = f"is {block[negative][0]:g}, but a dissimilarity cannot be negative."
-        remedy = "Correct it, add a constant with the preprocess step add, or set options.input."
-        raise names.cell_error(first_cell(negative, where), f"{fault} {remedy}")
-    own, seen = block[..., diagonal], ~np.isnan(block)
-    sums = np.array([np.nansum(own), np.sum(block, where=seen), (~np.isnan(own)).sum(), seen.sum()])
-    return [sums - [0, sums[0], 0, sums[2]]]
-
-
 def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
     """Check a symmetric input and convert it. Return the missing pairs of dissimilarities."""
     check_symmetric(bench.array, kind.replace("_", " "))
@@ -76,38 +60,71 @@ def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
 
 
 def to_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
-    """Replace the array by −½ J D² J, and return the pairs that were missing, each once.
+    """Replace the array by −½ J D² J (Torgerson, 1952), and return the pairs that were missing, each once.
 
     Similarities become D by subtraction from the matrix's greatest. A missing pair starts at its matrix's
     mean square; the solver then fits it.
     """
-    array = bench.array
-    ways, levels = len(array.shape), array.shape[-1]
-    (sums,) = array.tensor.fold(partial(_survey, _names(array), kind == "similarities"), [None])
-    _compare_diagonal(bench, kind, sums[0] / max(sums[2], 1), sums[1] / max(sums[3], 1), seen=sums[2] > 0)
+    if bench.deciding or bench.fresh is not None:
+        _compare_diagonal(bench, kind)
     if kind == "similarities":
-        if array.in_memory:
-            bench.replace_values(_reversed(array.values, ()))
-        elif array.tensor.cut < ways - 2:
-            bench.apply(_reversed)
-        else:
-            raise unstreamable(KEY)
-    bench.apply(partial(_halved_squares, levels))
+        _reverse(bench)
+    bench.form = replace(bench.form, ignore_diagonal=True)
+    bench.apply(partial(_halved_squares, bench.names), *bench.indices)
+    bench.form = replace(bench.form, ignore_diagonal=False)  # of scalar products, it counts
+    bench.change_unit()
     pairs = None
-    if bench.array.incomplete:
-        values = bench.array.values
-        pairs = np.nonzero(np.triu(np.isnan(values)))
-        mean = np.nansum(values, (-2, -1), keepdims=True) / ((~np.isnan(values)).sum((-2, -1), keepdims=True) - levels)
-        bench.replace_values(np.where(np.isnan(values), mean, values))
-    bench.centred, bench.removed = set(), []
-    bench.center(ways - 2, KEY)
-    bench.center(ways - 1, KEY)
+    if bench.array.incomplete:  # held-out pairs are among them, so this is the one place that fills their cells
+        pairs = np.nonzero(np.triu(np.isnan(bench.array.values)))
+        bench.array = bench.array.holding(_completed(bench.array.values))
+    subtract_mean(bench, (bench.ways - 2,), KEY)
+    subtract_mean(bench, (bench.ways - 1,), KEY)
     return pairs
 
 
-def _compare_diagonal(bench: Workbench, kind: str, own: float, other: float, *, seen: bool) -> None:
-    name = bench.array.origin.name
-    if kind == "dissimilarities" and own > other:
+def _completed(tables: Array) -> Array:
+    """Each missing cell gets the mean of the other cells off the diagonal of its table."""
+    pairs = (~np.isnan(tables)).sum((-2, -1), keepdims=True) - tables.shape[-1]
+    return np.where(np.isnan(tables), np.nansum(tables, (-2, -1), keepdims=True) / pairs.clip(1), tables)
+
+
+def _reverse(bench: Workbench) -> None:
+    array = bench.array
+    if array.in_memory:
+        bench.apply(_subtracted_from, np.fmax.reduce(array.values, axis=(-2, -1), keepdims=True))
+    elif array.tensor.cut < bench.ways - 2:
+        bench.array = replace(array, cells=array.tensor.mapped(_reversed))
+    else:
+        raise unstreamable(KEY)
+
+
+def _subtracted_from(cells: Array, greatest: Array) -> Array:
+    return np.asarray((greatest - cells).clip(0))  # only a held-out cell can exceed the greatest
+
+
+def _reversed(block: Array, where: Window) -> Array:
+    return _subtracted_from(block, block.max(axis=(-2, -1), keepdims=True))
+
+
+def _halved_squares(names: LabelledArray, cells: Array, *indices: Array) -> Array:
+    if (negative := cells < 0).any():
+        fault = f"is {cells[negative][0]:g}, but a dissimilarity cannot be negative."
+        remedy = "Correct it, add a constant with the preprocess step add, or set options.input."
+        cell = [int(np.broadcast_to(index, cells.shape)[negative][0]) for index in indices]
+        raise names.cell_error(cell, f"{fault} {remedy}")
+    return np.asarray(-0.5 * cells**2)
+
+
+def _compare_diagonal(bench: Workbench, kind: str) -> None:
+    """The diagonal tells similarities from dissimilarities. Of the latter, only the data as read still have it."""
+    array = bench.array
+    if kind == "dissimilarities":
+        if array.modes != bench.raw.modes:  # profile_distances made them
+            return
+        array = bench.as_read().array if bench.deciding else bench.raw
+    ((own, other, on_diagonal, off_diagonal),) = array.tensor.fold(partial(_survey, array.shape[-1]), [None])
+    own, other, name = own / max(on_diagonal, 1), other / max(off_diagonal, 1), array.origin.name
+    if kind == "dissimilarities" and own > max(other, 0):
         raise InputError(
             f"the data look like similarities: the diagonal averages {own:.3g} and the other cells {other:.3g}. "
             "Say so under options.input, or blank the diagonal if they are dissimilarities after all.",
@@ -116,17 +133,15 @@ def _compare_diagonal(bench: Workbench, kind: str, own: float, other: float, *, 
         )
     if kind == "dissimilarities" and own > 0:
         message = f"The diagonal of {name} is not all 0. An object does not differ from itself, so it is taken as 0."
-        bench.array = bench.array.noting(Notice("diagonal", message))
-    if kind == "similarities" and seen and own < other:
+        bench.warn("diagonal", message)
+    if kind == "similarities" and on_diagonal and own < other:
         message = f"The diagonal of {name} is lower than its other cells, as in dissimilarities. Check options.input."
-        bench.array = bench.array.noting(Notice("diagonal", message))
+        bench.warn("diagonal", message)
 
 
-def _reversed(block: Array, where: Window) -> Array:
-    return np.asarray(np.fmax.reduce(block, axis=(-2, -1), keepdims=True) - block)
-
-
-def _halved_squares(levels: int, block: Array, where: Window) -> Array:
-    squares: Array = -0.5 * block**2
-    squares[..., _on_diagonal(block, where, levels)] = 0
-    return squares
+def _survey(levels: int, block: Array, where: Window) -> list[Array]:
+    """The sums of the diagonal and of the other cells, and then their counts."""
+    index = np.arange(levels)
+    own, seen = block[..., index[where[-2], None] == index[where[-1]]], ~np.isnan(block)
+    sums = np.array([np.nansum(own), np.sum(block, where=seen), (~np.isnan(own)).sum(), seen.sum()])
+    return [sums - [0, sums[0], 0, sums[2]]]

@@ -36,8 +36,7 @@ def test_steps_ignore_missing_cells_and_leave_the_input_alone(steps, expected, g
 @pytest.mark.parametrize(
     ("row", "steps", "message"),
     [
-        ("q,0.1,0.1,0.1", [{"center": "column"}, {"scale": "row"}], "data.csv:3: row 'q' is constant"),
-        ("q,,NA,", [], "data.csv:3: row 'q' has no observed cell"),
+        ("q,1,0,3", ["log"], "data.csv:3: the cell of row 'q', column 'b' is 0 when preprocess.0.log comes"),
         ("q,1,-2,3", ["sqrt"], "data.csv:3: the cell of row 'q', column 'b' is negative"),
         ("q,1,-1,0", [{"proportions": "column"}], "would divide by 0, the sum for row 'q'"),
     ],
