@@ -25,6 +25,7 @@ from mlinc.output import manifest, stored, wording
 from mlinc.output.csv_files import csv_bytes
 from mlinc.output.folder import ResultFolder
 from mlinc.output.tables import result_tables
+from mlinc.prepare.account import steps_as_records
 from mlinc.table import Table, file_safe
 
 
@@ -177,6 +178,7 @@ def _files(
                 "versions": manifest.versions(),
                 **record,
                 "detected": result._inputs.detected,
+                "steps": steps_as_records(result._findings.problem.target.history),
                 "modes": {mode: len(levels) for mode, levels in result.labels.items()},
                 "fit": next(result.tables["fit"].rows()),
                 "warnings": [notice.message for notice in result.warnings],

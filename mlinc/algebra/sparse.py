@@ -1,6 +1,6 @@
 """Square slices whose unlisted cells are 0."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.storage import Storage
+from mlinc.algebra.storage import Cellwise, Storage
+from mlinc.errors import Key
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +45,28 @@ class Sparse(Storage):
         kept = self.cells[-2] != self.cells[-1]
         return Sparse(self.shape, tuple(index[kept] for index in self.cells), self.values[kept])
 
-    def symmetrized(self) -> "Sparse":
+    def take(self, axis: int, levels: Array) -> "Sparse":
+        places = np.full(self.shape[axis], -1)
+        places[levels] = np.arange(len(levels))
+        kept = places[self.cells[axis]] >= 0
+        cells = [index[kept] for index in self.cells]
+        cells[axis] = places[cells[axis]]
+        return Sparse((*self.shape[:axis], len(levels), *self.shape[axis + 1 :]), tuple(cells), self.values[kept])
+
+    def cellwise(self, function: Cellwise, *operands: Array, overwrite: bool = False) -> "Sparse":
+        at_cells = [np.broadcast_to(operand, self.shape)[self.cells] for operand in operands]
+        return replace(self, values=function(self.values, *at_cells))
+
+    def sums(self, axes: tuple[int, ...], functions: Sequence[Cellwise]) -> list[Array]:
+        shape = [1 if axis in axes else size for axis, size in enumerate(self.shape)]
+        places = np.ravel_multi_index(self.cells, shape, mode="clip")
+        return [np.bincount(places, function(self.values), prod(shape)).reshape(shape) for function in functions]
+
+    def symmetrized(self, key: Key) -> "Sparse":
         mirror = (*self.cells[:-2], self.cells[-1], self.cells[-2])
         both = np.concatenate([np.ravel_multi_index(cells, self.shape) for cells in (self.cells, mirror)])
         places, group = np.unique(both, return_inverse=True)
         return Sparse(self.shape, np.unravel_index(places, self.shape), np.bincount(group, np.tile(self.values, 2)) / 2)
-
-    def level_sums(self, per_cell: Array, axis: int) -> Array:
-        return np.bincount(self.cells[axis], per_cell, self.shape[axis])
 
     def dense(self) -> Array:
         values = np.zeros(self.shape)

@@ -7,11 +7,13 @@ cells that are not 0 (`Sparse`).
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from math import prod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+from mlinc.algebra.products import Array
 from mlinc.errors import InputError, Key, dotted
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+Cellwise = Callable[..., Array]  # of some cells, and of what each operand holds for those cells
 
 
 class Storage(ABC):
@@ -31,6 +33,25 @@ class Storage(ABC):
     @abstractmethod
     def squares(self) -> float:
         """The sum of squares of the stored cells."""
+
+    @abstractmethod
+    def take(self, axis: int, levels: Array) -> Self:
+        """The array with just these levels of one axis. Unless it is in memory, they must ascend."""
+
+    @abstractmethod
+    def cellwise(self, function: Cellwise, *operands: Array, overwrite: bool = False) -> Self:
+        """The array of `function(cells, *operands)`. Each operand has as many axes, and broadcasts against it.
+
+        For a sparse array the function must leave 0 at 0. With `overwrite`, this array must not be used again.
+        """
+
+    @abstractmethod
+    def sums(self, axes: tuple[int, ...], functions: Sequence[Cellwise]) -> list[Array]:
+        """Each function of the cells, summed over `axes`, which keep a length of 1. It must leave 0 at 0."""
+
+    @abstractmethod
+    def symmetrized(self, key: Key) -> Self:
+        """The mean of each cell and its mirror image in the last two axes, or whichever of them is there."""
 
     @property
     def incomplete(self) -> bool:

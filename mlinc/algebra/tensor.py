@@ -10,9 +10,9 @@ import numpy as np
 
 from mlinc.algebra import products
 from mlinc.algebra.products import PIECE, Array, Factors
-from mlinc.algebra.storage import Storage
+from mlinc.algebra.storage import Cellwise, Storage, unstreamable
 from mlinc.algebra.threads import in_threads, pieces
-from mlinc.errors import InputError
+from mlinc.errors import InputError, Key
 
 Window = tuple[slice, ...]
 Kernel = Callable[[Array, Window], Sequence[Array]]
@@ -42,7 +42,7 @@ class Tensor(Storage):
         """Run `kernel` on each block of stored cells. Each output is summed, or joined along its `joins` axis."""
 
     @abstractmethod
-    def mapped(self, step: Step) -> "Tensor":
+    def mapped(self, step: Step) -> Self:
         """The array with `step` applied to each block."""
 
     @abstractmethod
@@ -60,6 +60,22 @@ class Tensor(Storage):
     @abstractmethod
     def mttkrps(self, factors: Sequence[Array], *, fixed: bool = False) -> Iterator[tuple[int, Array]]:
         """See `products.mttkrps`. With `fixed`, the caller promises to leave the factors alone."""
+
+    def overwritten(self, step: Step) -> Self:
+        """Like `mapped`, but free to reuse the memory. This array must not be used again."""
+        return self.mapped(step)
+
+    def cellwise(self, function: Cellwise, *operands: Array, overwrite: bool = False) -> Self:
+        step = partial(_cellwise, function, operands)
+        return self.overwritten(step) if overwrite else self.mapped(step)
+
+    def sums(self, axes: tuple[int, ...], functions: Sequence[Cellwise]) -> list[Array]:
+        return self.fold(partial(_sums, axes, functions), [None if self.cut in axes else self.cut] * len(functions))
+
+    def symmetrized(self, key: Key) -> Self:
+        if self.cut >= len(self.shape) - 2:  # no block holds both a cell and its mirror image
+            raise unstreamable(key)
+        return self.mapped(_symmetrized)
 
     def holds_whole(self, axis: int) -> bool:
         """Whether all levels of `axis` can be had at once, as its Gram matrix needs."""
@@ -118,10 +134,15 @@ class Dense(Tensor):
         return Dense(self.values.copy()).overwritten(step)
 
     def overwritten(self, step: Step) -> "Dense":
-        """Like `mapped`, but reuse the memory. This array must not be used again."""
         for where in self._windows():
             self.values[where] = step(self.values[where], where)
         return Dense(self.values)
+
+    def take(self, axis: int, levels: Array) -> "Dense":
+        return Dense(self.values.take(levels, axis))
+
+    def symmetrized(self, key: Key) -> "Dense":
+        return Dense(_symmetrized(self.values, ()))
 
     def project(self, matrices: Mapping[int, Array]) -> Array:
         small = products.project(self.values, matrices)
@@ -188,3 +209,15 @@ def gather(results: Iterable[Sequence[Array]], joins: Sequence[int | None]) -> l
 def _residual(core: Array, factors: Factors, block: Array, where: Window) -> list[Array]:
     difference = (rebuild_block(core, factors, where) - block).reshape(-1)
     return [np.asarray(difference @ difference)]
+
+
+def _cellwise(function: Cellwise, operands: Sequence[Array], block: Array, where: Window) -> Array:
+    return np.asarray(function(block, *(part_of(operand, where) for operand in operands)))
+
+
+def _sums(axes: tuple[int, ...], functions: Sequence[Cellwise], block: Array, where: Window) -> list[Array]:
+    return [function(block).sum(axis=axes, keepdims=True, dtype=float) for function in functions]
+
+
+def _symmetrized(block: Array, where: Window) -> Array:
+    return np.where(np.isnan(block), block.mT, np.where(np.isnan(block.mT), block, (block + block.mT) / 2))

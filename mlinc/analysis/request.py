@@ -42,9 +42,6 @@ def check_before_work(recipe: Recipe, model: Model, raw: LabelledArray) -> None:
         ("analysis", name) for name in (*resampling, "residual_components") if getattr(recipe.analysis, name)
     ]
     keys += [("output", name) for name in ("fitted", "residuals") if getattr(recipe.output, name)]
-    keys += [
-        ("preprocess", n, "profile_distances") for n, step in enumerate(recipe.preprocess) if step.profile_distances
-    ]
     if keys:
         raise unstreamable(keys[0])
 

@@ -18,6 +18,7 @@ from mlinc.cli.messages import printable, say_error, say_warning
 from mlinc.inputs import Inputs
 from mlinc.job.source import shown
 from mlinc.output.wording import cell_text, constraint_text
+from mlinc.prepare.account import steps_in_lines
 from mlinc.table import Table
 
 if TYPE_CHECKING:
@@ -152,6 +153,8 @@ def show_inputs(job: str, inputs: Inputs) -> None:
         else " The array is kept sparse."
     )
     _line(f"Missing cells: {raw.missing:,} of {raw.cells.size:,}.{kept}")
+    for line in steps_in_lines(problem.target.history):
+        _line(line)
     for dimension in problem.dimensions:
         for axis, constraint in dimension.constraints.items():
             rank = f" (design rank {problem.room(axis, dimension)})" if constraint.linear else ""

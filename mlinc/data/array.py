@@ -25,6 +25,7 @@ class Form:
     symmetric: bool = False  # one triangle may stand for both
     sparse: bool = False  # unlisted zeros need not be stored
     ragged: bool = False  # slices may lack rows, so absent ones are no cause for a warning
+    ignore_diagonal: bool = False  # its cells do not count, so no step may read them
 
 
 @dataclass(frozen=True)

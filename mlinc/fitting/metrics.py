@@ -9,7 +9,6 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.fitting.solution import in_metric
-from mlinc.prepare.workbench import multiplied
 from mlinc.solvers.spaces import Space
 
 
@@ -24,7 +23,7 @@ def square_root(matrix: Array) -> Array:
 def whitened(tensor: Tensor, roots: dict[int, Array]) -> Tensor:
     for axis, root in roots.items():
         if root.ndim == 1:
-            tensor = multiplied(tensor, root[:, None] if axis == 0 else root[None])
+            tensor = tensor.cellwise(np.multiply, root[:, None] if axis == 0 else root[None])
         else:
             tensor = Dense(tensor.project({axis: root}))
     return tensor

@@ -14,6 +14,7 @@ from mlinc.data.array import Form, LabelledArray
 from mlinc.design.constraint import Constraint
 from mlinc.errors import InputError, Key, dotted
 from mlinc.fitting.loss import Loss
+from mlinc.prepare.history import History
 from mlinc.solvers.driver import Settings
 from mlinc.solvers.spaces import Space
 
@@ -27,6 +28,7 @@ class Target:
     loss: Loss = field(default_factory=Loss)
     centred: frozenset[int] = frozenset()  # the axes over which the cells add up to 0
     statistics: Mapping[str, Array] = field(default_factory=dict)  # the steps' means and sizes, for new data
+    history: History = field(default_factory=History)
 
 
 @dataclass(frozen=True)

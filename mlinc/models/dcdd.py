@@ -23,6 +23,7 @@ from mlinc.fitting.solution import Block, Solution, in_metric
 from mlinc.fitting.specification import Specification, Target
 from mlinc.job.reading import TableFile
 from mlinc.job.section import Caseless, Section
+from mlinc.prepare.correspondence import correspondence
 from mlinc.prepare.proximities import KEY, as_scalar_products, check_symmetric
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers.cells import WeightedCells
@@ -100,7 +101,8 @@ class Dcdd(Model):
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         square = self.options.input not in ("table", "counts")
-        self.form, self.has_cells = Form(paired=square, symmetric=square), self.options.input != "covariances"
+        self.form = Form(paired=square, symmetric=square, ignore_diagonal=self.options.input == "dissimilarities")
+        self.has_cells = self.options.input != "covariances"
         if self.options.input == "counts" and self.options.metrics:
             message = "options.metrics cannot go with input: counts, whose margins are its metrics. Remove one."
             raise InputError(message, ("options", "metrics"))
@@ -111,7 +113,7 @@ class Dcdd(Model):
     def target(self, bench: Workbench) -> Target:
         kind = self.options.input
         if kind == "counts":
-            masses = bench.correspondence(KEY)
+            masses = correspondence(bench, KEY)
             return replace(super().target(bench), loss=Loss(masses))
         if kind == "covariances":
             _check_covariances(bench.array)

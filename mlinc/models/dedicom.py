@@ -18,7 +18,6 @@ from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Model, require_room
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification, Target
-from mlinc.fitting.study import require_observed
 from mlinc.job.section import Caseless, Section, refuse, shorthand
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers import dedicom as solver
@@ -137,7 +136,9 @@ class Dedicom(Model):
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
-        self.form = Form(paired=True, sparse=self.options.bias == "none")
+        self.form = Form(
+            paired=True, sparse=self.options.bias == "none", ignore_diagonal=self.options.diagonal == "ignore"
+        )
 
     def check_array(self, array: LabelledArray) -> None:
         self.require_ways(array, [2, 3], "Give one square table, or a stack of them with the slices' mode first.")
@@ -147,7 +148,6 @@ class Dedicom(Model):
 
     def target(self, bench: Workbench) -> Target:
         ignore, weight = self.options.diagonal == "ignore", self.options.skew_weight
-        require_observed(bench.array, paired=True, diagonal=not ignore)
         if isinstance(weight, str):
             symmetric, skew = Loss(ignore_diagonal=ignore).as_squares(bench.array).parts()
             if min(symmetric, skew) <= 1e-12 * max(symmetric, skew):

@@ -1,5 +1,6 @@
 """LINCINDS: each subject's scalar products as A diag(w) A′, with one stimulus space and weights w ≥ 0."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -17,6 +18,7 @@ from mlinc.fitting.specification import Specification, Target
 from mlinc.job.section import Caseless, Section, refuse
 from mlinc.models.candelinc import CARROLL
 from mlinc.prepare.proximities import as_scalar_products
+from mlinc.prepare.standardising import normalise
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers.indscal import Indscal, fit_indscal, internal_designs
 from mlinc.table import Table
@@ -45,9 +47,12 @@ class Lincinds(Model):
     citation = CARROLL
     Options = LincindsOptions
     takes_dimensions = True
-    form = Form(paired=True, symmetric=True)
 
     options: LincindsOptions
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        self.form = Form(paired=True, symmetric=True, ignore_diagonal=self.options.input == "dissimilarities")
 
     def check_array(self, array: LabelledArray) -> None:
         remedy = "Give [subject, stimulus, other]; for one matrix, use dcdd with options.input: dissimilarities."
@@ -56,9 +61,7 @@ class Lincinds(Model):
     def target(self, bench: Workbench) -> Target:
         pairs = as_scalar_products(bench, self.options.input)
         if self.options.normalize:
-            bench.scale(
-                0, ("options", "normalize"), "sees no difference between any stimuli. Remove that subject.", total=True
-            )
+            normalise(bench, 0, ("options", "normalize"), "sees no difference between any stimuli. Drop that subject.")
         return replace(super().target(bench), loss=Loss(missing_pairs=pairs))
 
     def check(self, problem: Specification) -> None:

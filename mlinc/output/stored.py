@@ -61,7 +61,9 @@ def encode_model(findings: Findings) -> bytes:
     about = {
         "modes": problem.data.modes,
         "labels": [list(levels) for levels in problem.data.labels],
-        "raw": None if raw.modes == problem.data.modes else dict(zip(raw.modes, map(list, raw.labels))),
+        "raw": None
+        if (raw.modes, raw.shape) == (problem.data.modes, problem.data.shape)
+        else dict(zip(raw.modes, map(list, raw.labels))),
         "names": {axis: list(names) for axis, names in solution.names.items()},
         "paired": solution.paired,
         "oblique": sorted(oblique_axes(problem, solution)),

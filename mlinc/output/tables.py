@@ -65,7 +65,7 @@ def fit_row(findings: Findings) -> dict[str, Any]:
         "degenerate": findings.degenerate,
         "starts": len(search.runs),
         "starts_at_best": sum(search.agreeing()),
-        "missing_cells": findings.study.raw.missing,
+        "missing_cells": problem.target.history.missing,
         "degrees_of_freedom": cells,
         "residual_degrees_of_freedom": cells - parameters,
         **problem.model.fit_columns(problem, solution),

@@ -56,9 +56,9 @@ def methods(findings: Findings, recipe: Recipe) -> str:
     problem, search, raw = findings.problem, findings.solution.search, findings.study.raw
     size = " × ".join(f"{size:,}" for size in raw.shape)
     sentences = [f"The data formed an array of {size} cells ({' × '.join(raw.modes)})."]
-    sentences += steps_in_words(recipe.preprocess)
-    if raw.missing and not problem.model.form.symmetric:
-        sentences.append(f"Its {raw.missing:,} missing cells did not enter the loss.")
+    sentences += steps_in_words(problem.target.history)
+    if (missing := problem.target.history.missing) and not problem.model.form.symmetric:
+        sentences.append(f"Its {missing:,} missing cells did not enter the loss.")
     authors, year = problem.model.citation.split(" (")[0], problem.model.citation.split(" (")[1][:4]
     names = [name for name in authors.replace("& ", "").split(", ") if not name.endswith(".")]
     cited = f"{names[0]} et al." if len(names) > 2 else " & ".join(names)
