@@ -1,7 +1,7 @@
 """Match one solution to another, using exactly the freedom that its model has."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,6 +31,16 @@ class Reference:
         axes = [axis for axis in solution.loadings if axis != without]
         return cls({axis: configuration(solution, axis) for axis in axes}, oblique_axes(problem, solution))
 
+    def taken(self, axis: int, levels: Array) -> "Reference":
+        """The reference for a sample of one mode's levels."""
+        if axis not in self.configurations:
+            return self
+        own = self.configurations[axis]
+        rows = self.rows.get(axis, np.arange(len(own)))
+        drawn = np.flatnonzero(np.isin(levels, rows)) if axis in self.rows else np.arange(len(levels))
+        configurations = {**self.configurations, axis: own[np.searchsorted(rows, levels[drawn])]}
+        return replace(self, configurations=configurations, rows={**self.rows, axis: drawn})
+
     def shared(self, solution: Solution, axis: int) -> Array:
         return configuration(solution, axis)[self.rows.get(axis, slice(None))]
 
@@ -48,14 +58,15 @@ def oblique_axes(problem: Problem, solution: Solution) -> frozenset[int]:
     return frozenset(axis for axis in solution.loadings if np.abs(grams[axis] - np.eye(len(grams[axis]))).max() > 1e-8)
 
 
-def align(problem: Problem, solution: Solution, reference: Reference) -> Solution:
+def align(problem: Problem, solution: Solution, reference: Reference, *, turning: bool = True) -> Solution:
+    """Match by order and sign, and with `turning` also by rotation where that is free."""
     turns: dict[int, Array] = {}
     for block in problem.model.blocks(problem):
         axes = [axis for axis in block.axes if axis in reference.configurations]
         if not axes or len(block.columns) == 1:
             continue
         anchor = max(axes, key=lambda axis: (axis not in reference.oblique, axis not in reference.rows, axis))
-        part = _best_turn(solution, reference, block, anchor) if block.turns else None
+        part = _best_turn(solution, reference, block, anchor) if block.turns and turning else None
         if part is None:
             solution = solution.reordered(block.axes, _best_order(solution, reference, block, axes))
         else:

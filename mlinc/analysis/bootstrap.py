@@ -1,176 +1,177 @@
-"""How stable? Standard errors from resampled levels, or from residuals with random signs.
+"""How stable? Standard errors and intervals, from resampled levels or resampled residuals.
 
-Only running sums are kept, so memory does not grow with the samples. An interval is therefore the
-estimate plus or minus a t quantile times the standard error.
+Only running sums are kept, so memory does not grow with the samples. An interval is therefore a centre plus or
+minus a t quantile times a standard error.
 """
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
-from mlinc.algebra.tensor import everything
-from mlinc.analysis.alignment import Reference, align
-from mlinc.analysis.coefficients import coefficient_matrix, regressions
-from mlinc.analysis.diagnostics import degeneracy
-from mlinc.errors import InputError, Notice
-from mlinc.fitting.counting import counted_cells
-from mlinc.fitting.fit import fit
-from mlinc.fitting.misfit import residuals
-from mlinc.fitting.problem import Problem
+from mlinc.analysis.bootstrap_samples import Outcome, Quantity, Resampler
+from mlinc.analysis.request import Request
+from mlinc.analysis.resampling import Noise
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.study import Study
-from mlinc.workers import replicates
+from mlinc.workers import batches
 
-STREAM = 12
-TOLERANCE = 1e-6  # far below the variation between samples
+BATCH = 50  # samples that a worker takes at a time
+LEVEL = 0.95
+SMALLEST_SHARE = 1e-12  # keeps the logit of a perfect fit finite
 
-Quantity = tuple[str, int]  # a kind (loadings, coefficients, core or fit) and an axis
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """Four arrays of one shape, named as the columns of the tables."""
+
+    estimate: Array
+    standard_error: Array
+    lower: Array
+    upper: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bootstrap:
-    estimates: Mapping[Quantity, Array]
-    errors: Mapping[Quantity, Array]
-    covariances: Mapping[int, Array]  # levels × components × components
-    quantile: float
+    """With fewer than two good samples, there are no intervals.
+
+    An interval of loadings is the estimate ± `quantile` × the standard error. The 95% region of a level in a plane
+    of two components reaches `radius` standard deviations of its `covariances`.
+    """
+
     samples: int
-    failed: int
-    notices: list[Notice]
-
-
-@dataclass(frozen=True)
-class Resampler:
-    """`start` is the unrotated solution, and `shown` the one that the user gets."""
-
-    study: Study
-    start: Solution
-    shown: Solution
-    axis: int | None
-
-    def __call__(self, number: int) -> dict[Quantity, Array] | str:
-        """One sample's quantities, or the reason why it failed."""
-        problem, generator = self.study.problem, self.study.problem.settings.generator(STREAM, number)
-        reference = Reference.of(problem, self.shown)
-        try:
-            if self.axis is None:
-                sample, start = self._with_new_residuals(generator), self.start
-            else:
-                levels = np.sort(generator.integers(problem.data.shape[self.axis], size=problem.data.shape[self.axis]))
-                sample, start = self.study.sample(self.axis, levels), self.start.taken(self.axis, levels)
-                if any(
-                    sample.room(self.axis, new) < problem.room(self.axis, old)
-                    for new, old in zip(sample.dimensions, problem.dimensions)
-                ):
-                    return "lacked a category of the design"
-            found = fit(sample.with_settings(tolerance=max(problem.settings.tolerance, TOLERANCE)), start)
-        except (InputError, np.linalg.LinAlgError):
-            return "could not be prepared or fitted"
-        if degeneracy(sample, found):
-            return "were degenerate"
-        if not found.search.best.converged:
-            return "did not converge"
-        if self.axis is not None and self.follows_design:
-            found, sample = self._at_all_levels(sample, found), problem
-            reference = replace(reference, oblique=reference.oblique | {self.axis})
-        elif self.axis in reference.configurations:
-            assert self.axis is not None
-            configurations = {**reference.configurations, self.axis: reference.configurations[self.axis][levels]}
-            reference = replace(reference, configurations=configurations, rows={self.axis: np.arange(len(levels))})
-        return self.quantities(align(sample, found, reference))
+    failures: Mapping[str, int]  # by reason
+    intervals: Mapping[Quantity, Interval] = field(default_factory=dict)
+    covariances: Mapping[int, Array] = field(default_factory=dict)  # levels × components × components
+    angles: Mapping[int, Array] = field(default_factory=dict)  # root mean square turn between two components, degrees
+    freedom: float = 0.0
+    quantile: float = 0.0
+    radius: float = 0.0
 
     @property
-    def follows_design(self) -> bool:
-        """Whether the resampled mode is known for all levels, sampled or not, from their attributes."""
-        dimensions = self.study.problem.dimensions
-        return all(any(axis == self.axis and own.design for axis, own in d.constraints.items()) for d in dimensions)
+    def failed(self) -> int:
+        return sum(self.failures.values())
 
-    def _at_all_levels(self, sample: Problem, found: Solution) -> Solution:
-        assert self.axis is not None
-        scores = np.empty_like(found.scores(self.axis, sample.data.labels)[0])
-        for own, whole in zip(
-            regressions(sample, found, self.axis), regressions(self.study.problem, self.shown, self.axis)
-        ):
-            scores[:, own.places] = whole.design.matrix @ own.coefficients
-        return found.with_scores(self.axis, scores)
 
-    def _with_new_residuals(self, generator: np.random.Generator) -> Problem:
-        """Each residual keeps its cell and gets a random sign, enlarged for what the fit has absorbed."""
-        problem, solution = self.study.problem, self.start
-        signs = generator.choice([-1.0, 1.0], problem.data.shape)
-        noise = residuals(problem, solution) * (
-            np.triu(signs) + np.triu(signs, 1).mT if problem.model.form.symmetric else signs
-        )
-        for axis in problem.target.centred - set(problem.metrics):
-            noise = noise - np.nansum(noise, axis, keepdims=True) / (~np.isnan(noise)).sum(axis, keepdims=True).clip(1)
-        cells = counted_cells(replace(problem, target=replace(problem.target, centred=frozenset())))
-        values = (
-            solution.fitted()
-            + noise * (cells / max(counted_cells(problem) - problem.model.parameters(problem), 1)) ** 0.5
-        )
-        if problem.loss.ignore_diagonal:
-            np.einsum("...ii->...i", values)[:] = 0
-        if (factors := solution.data_factors(everything(problem.ways))) is not None:
-            values = values / factors
-        return problem.with_values(np.where(np.isnan(problem.data.values), np.nan, values))
+@dataclass(eq=False)
+class Moments:
+    """Running sums of the differences from an estimate. With `crossed`, also of their products within a row."""
 
-    def quantities(self, solution: Solution) -> dict[Quantity, Array]:
-        """A level that is resampled has no value of its own across samples, unless its design gives it one."""
-        problem = self.study.problem
-        known = [axis for axis in problem.own_axes if axis != self.axis or self.follows_design]
-        found = {("loadings", axis): solution.loadings[axis] for axis in known if axis in solution.loadings}
-        for axis in known:
-            if parts := regressions(problem, solution, axis):
-                found["coefficients", axis] = coefficient_matrix(parts)[2]
-        if self.axis is None or self.axis in known or self.axis in solution.loadings:
-            found["core", 0] = solution.core if self.shown.diagonal else solution.full_core
+    estimate: Array
+    crossed: bool = False
+    count: int = 0
+    sums: Array = field(default_factory=lambda: np.zeros(()))
+    squares: Array = field(default_factory=lambda: np.zeros(()))
+
+    def add(self, value: Array) -> None:
+        difference = value - self.estimate
+        self.count += 1
+        self.sums, self.squares = self.sums + difference, self.squares + self._squared(difference)
+
+    def _squared(self, values: Array) -> Array:
+        return values[:, :, None] * values[:, None] if self.crossed else values**2
+
+    @property
+    def bias(self) -> Array:
+        return self.sums / self.count
+
+    @property
+    def spread(self) -> Array:
+        """Variances, or with `crossed` a covariance matrix per row."""
+        return (self.squares - self._squared(self.sums) / self.count) / (self.count - 1)
+
+
+class Tally:
+    """All that is kept of the samples."""
+
+    def __init__(self, estimates: Mapping[Quantity, Array]) -> None:
+        self.moments = {name: Moments(value, crossed=name[0] == "loadings") for name, value in estimates.items()}
+        self.excess = Moments(np.zeros(1))  # of a sample's fit over its population's, in logits
+        self.turns: dict[int, Array] = {}  # sums of squared angles
+
+    def add(self, outcome: Outcome) -> None:
+        for name, moments in self.moments.items():
+            moments.add(outcome.quantities[name])
+        self.excess.add(_logit(outcome.quantities["fit", 0]) - _logit(outcome.true_fit))
+        for axis, mixing in outcome.mixing.items():
+            self.turns[axis] = self.turns.get(axis, 0) + np.arctan2(np.abs(mixing), np.abs(np.diag(mixing))) ** 2
+
+
+def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, mapper: Mapper | None) -> Bootstrap:
+    """`start` is the solution as it was fitted, and `shown` what rotation or alignment has made of it."""
+    assert request.analysis.bootstrap is not None
+    samples = request.analysis.bootstrap.samples
+    noise = Noise.of(study.problem, start) if request.bootstrap_axis is None else None
+    resampler = Resampler(study, start, shown, request, noise)
+    tally, failures = Tally(resampler.quantities(shown)), Counter[str]()
+    for outcome in batches("Bootstrapping", resampler, samples, BATCH, mapper):
+        if isinstance(outcome, str):
+            failures[outcome] += 1
         else:
-            found["common_core", self.axis] = solution.common_core(self.axis)
-        return found | {("fit", 0): np.array([solution.fit_percent])}
+            tally.add(outcome)
+    if tally.excess.count < 2:
+        return Bootstrap(samples, failures)
+    return _summary(tally, resampler, Bootstrap(samples, failures))
 
 
-def bootstrap(resampler: Resampler, samples: int, mapper: Mapper | None) -> Bootstrap:
-    from scipy.special import stdtrit
-
-    problem, estimates = resampler.study.problem, resampler.quantities(resampler.shown)
-    sums = {name: np.zeros_like(estimate) for name, estimate in estimates.items()}
-    squares = {name: _squares(name, zeros) for name, zeros in sums.items()}
-    failures: dict[str, int] = {}
-    for result in replicates("Bootstrapping", resampler, samples, mapper):
-        if isinstance(result, str):
-            failures[result] = failures.get(result, 0) + 1
-            continue
-        for name, estimate in estimates.items():
-            sums[name] += result[name] - estimate
-            squares[name] += _squares(name, result[name] - estimate)
-    count, notices = samples - sum(failures.values()), []
-    if failures:
-        reasons = ", ".join(f"{number} {reason}" for reason, number in failures.items())
-        effect = "The intervals rest on the others, and may be too narrow." if count > 1 else "There are no intervals."
-        notices.append(
-            Notice("bootstrap_failed", f"{samples - count} of {samples} bootstrap samples failed: {reasons}. {effect}")
-        )
-    if count < 2:
-        return Bootstrap({}, {}, {}, 0.0, samples, samples - count, notices)
-    if resampler.axis is None:
-        left = counted_cells(problem) - problem.model.parameters(problem)
-        freedom, widening = max(left // max(problem.data.shape), 1), 1.0  # a loading rests on its level's residuals
-    else:
-        levels = problem.data.shape[resampler.axis]
-        freedom = max(
-            levels
-            - (max(problem.room(resampler.axis, d) for d in problem.dimensions) if resampler.follows_design else 1),
-            1,
-        )
-        widening = levels / freedom
-    spread = {name: widening * (squares[name] - _squares(name, sums[name]) / count) / (count - 1) for name in sums}
-    covariances = {axis: matrix for (kind, axis), matrix in spread.items() if kind == "loadings"}
-    variances = spread | {("loadings", axis): np.einsum("irr->ir", matrix) for axis, matrix in covariances.items()}
-    errors = {name: np.sqrt(variance.clip(0)) for name, variance in variances.items()}
-    return Bootstrap(estimates, errors, covariances, float(stdtrit(freedom, 0.975)), samples, samples - count, notices)
+def _freedom(resampler: Resampler) -> tuple[float, float]:
+    """The degrees of freedom of a variance, and the factor by which drawn levels understate it."""
+    problem, axis = resampler.study.problem, resampler.axis
+    if axis is None:
+        assert resampler.noise is not None
+        return resampler.noise.freedom, 1.0
+    levels = problem.data.shape[axis]
+    spent = max(problem.room(axis, dimension) for dimension in problem.dimensions) if resampler.follows_design else 1
+    freedom = max(levels - spent, 1)
+    return freedom, levels / freedom
 
 
-def _squares(name: Quantity, values: Array) -> Array:
-    return values[:, :, None] * values[:, None] if name[0] == "loadings" else values**2
+def _summary(tally: Tally, resampler: Resampler, counts: Bootstrap) -> Bootstrap:
+    from scipy.special import fdtri, stdtrit
+
+    (freedom, widening), count = _freedom(resampler), tally.excess.count
+    freedom = 1 / (1 / freedom + 1 / (count - 1))  # few samples make a variance less certain still
+    quantile, intervals, covariances = float(stdtrit(freedom, (1 + LEVEL) / 2)), {}, {}
+    for (kind, axis), moments in tally.moments.items():
+        estimate, variances = moments.estimate, widening * moments.spread
+        if moments.crossed:
+            covariances[axis], variances = variances, np.einsum("irr->ir", variances)
+        error = np.sqrt(variances.clip(0))
+        if kind == "fit":
+            spread = np.sqrt(widening * tally.excess.spread.clip(0))
+            lower, upper = map(_percent, corrected_limits(_logit(estimate), tally.excess.bias, spread, freedom))
+            lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)  # whatever the logit's rounding
+        elif kind in ("core", "common_core"):
+            lower, upper = corrected_limits(estimate, moments.bias, error, freedom)
+        else:
+            lower, upper = estimate - quantile * error, estimate + quantile * error
+        intervals[kind, axis] = Interval(estimate, error, lower, upper)
+    angles = {axis: np.degrees(np.sqrt(widening * squares / count)) for axis, squares in tally.turns.items()}
+    radius = float(np.sqrt(2 * fdtri(2, freedom, LEVEL)))
+    return Bootstrap(counts.samples, counts.failures, intervals, covariances, angles, freedom, quantile, radius)
+
+
+def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: float) -> tuple[Array, Array]:
+    """A t interval around `estimate` − `bias`, which always reaches the estimate.
+
+    Where the bias is so large that equal tails would leave the estimate out, one limit is the estimate itself.
+    Less than 2.5% lies beyond it, and the other tail takes the rest of the 5%.
+    """
+    from scipy.special import stdtr, stdtrit
+
+    near = np.minimum(stdtr(freedom, -np.abs(bias) / error.clip(1e-150)), (1 - LEVEL) / 2)
+    toward = np.maximum(stdtrit(freedom, (1 + LEVEL) / 2) * error - np.abs(bias), 0)
+    away = np.abs(bias) + stdtrit(freedom, LEVEL + near) * error
+    return estimate - np.where(bias > 0, away, toward), estimate + np.where(bias > 0, toward, away)
+
+
+def _logit(percent: Array | float) -> Array:
+    share = np.clip(percent / 100, SMALLEST_SHARE, 1 - SMALLEST_SHARE)
+    return np.asarray(np.log(share / (1 - share)))
+
+
+def _percent(logit: Array) -> Array:
+    return np.asarray(50 * (1 + np.tanh(logit / 2)))

@@ -1,41 +1,105 @@
 """The bootstrap as tables and sentences."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement
-
-import numpy as np
+from itertools import combinations, combinations_with_replacement
 
 from mlinc.algebra.products import Array
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.bootstrap import Bootstrap
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
+from mlinc.analysis.request import Request
+from mlinc.analysis.rotation import turning_blocks
+from mlinc.errors import Notice
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.table import Table, crossed, file_safe
 
+CLOSE_ANGLE = 13  # degrees; two principal axes turn this much when their sizes just differ at the 5% level
 
-def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, mode: str | None) -> Answer:
-    tables, sentences = _bootstrap_tables(problem, solution, bootstrap), []
-    if "intervals_fit" in tables:
-        (row,) = tables["intervals_fit"].rows()
-        sentences.append(
-            f"From {bootstrap.samples - bootstrap.failed:,} bootstrap samples, "
-            f"the 95% interval of the fit is {row['lower']:.2f}% to {row['upper']:.2f}%."
-        )
-    unit = f"levels of {mode}" if mode else "signs of the residuals"
-    method = (
+
+def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, request: Request) -> Answer:
+    notices = [*_failures(bootstrap), *_close_axes(problem, solution, bootstrap)]
+    columns = {"bootstrap_samples": bootstrap.samples, "bootstrap_failed": bootstrap.failed}
+    if not bootstrap.intervals:
+        return Answer(notices=notices, fit_columns=columns)
+    fit = bootstrap.intervals["fit", 0]
+    sentence = (
+        f"From {bootstrap.samples - bootstrap.failed:,} bootstrap samples, the 95% interval of the fit is "
+        f"{fit.lower[0]:.2f}% to {fit.upper[0]:.2f}%, allowing for the bias of a fit to its own sample."
+    )
+    methods = [_scheme(problem, bootstrap, request), _matching(problem, request), _kind(bootstrap)]
+    return Answer(_bootstrap_tables(problem, solution, bootstrap), notices, [sentence], methods, columns)
+
+
+def _scheme(problem: Problem, bootstrap: Bootstrap, request: Request) -> str:
+    if request.bootstrap_axis is not None:
+        unit = f"levels of {problem.data.modes[request.bootstrap_axis]}, each preprocessed anew"
+    elif problem.paired:
+        unit = "residuals, with one random sign for a cell and its mirror image"
+    else:
+        unit = f"residuals, with one random sign for each row of cells along {problem.data.modes[-1]}"
+    return (
         f"Standard errors come from {bootstrap.samples:,} bootstrap samples of the {unit} ({bootstrap.failed} failed)."
     )
-    columns = {"bootstrap_samples": bootstrap.samples, "bootstrap_failed": bootstrap.failed}
-    return Answer(tables, bootstrap.notices, sentences, [method], columns)
+
+
+def _matching(problem: Problem, request: Request) -> str:
+    assert request.analysis.bootstrap is not None
+    if not turning_blocks(problem):
+        return "Each sample was matched to the estimate by order and sign."
+    if request.analysis.bootstrap.match == "subspace":
+        return "Each sample was rotated to the estimate, so the intervals leave out the uncertainty of the axes."
+    treatment = "put on its principal axes"
+    if request.rotation:
+        treatment = "rotated as the data were"
+    elif request.reference:
+        treatment = "aligned to the earlier result"
+    return f"Each sample was {treatment}, and then matched to the estimate by order and sign only."
+
+
+def _kind(bootstrap: Bootstrap) -> str:
+    return (
+        f"The 95% intervals are the estimate ± {bootstrap.quantile:.2f} standard errors (Student's t with "
+        f"{bootstrap.freedom:.1f} degrees of freedom), each for one value at a time. Those of the core and the fit "
+        "are corrected for the bootstrap's estimate of bias, and that of the fit is formed on the logit scale."
+    )
+
+
+def _failures(bootstrap: Bootstrap) -> list[Notice]:
+    if not bootstrap.failed:
+        return []
+    reasons = ", ".join(f"{number} {reason}" for reason, number in bootstrap.failures.items())
+    effect = "The intervals rest on the others, and may be too narrow."
+    message = f"{bootstrap.failed} of {bootstrap.samples} bootstrap samples failed: {reasons}."
+    return [Notice("bootstrap_failed", f"{message} {effect if bootstrap.intervals else 'There are no intervals.'}")]
+
+
+def _close_axes(problem: Problem, solution: Solution, bootstrap: Bootstrap) -> list[Notice]:
+    """Warn of the components that the samples mix in every mode which has them."""
+    pairs, widest = [], 0.0
+    for block in problem.model.blocks(problem) if bootstrap.angles else ():
+        names, angles = solution.names[block.axes[0]], [bootstrap.angles[axis] for axis in block.axes]
+        mode = f" of {problem.data.modes[block.axes[0]]!r}" if problem.ranks else ""
+        for r, s in combinations(block.columns, 2):
+            if (angle := min(max(each[r, s], each[s, r]) for each in angles)) > CLOSE_ANGLE:
+                pairs.append(f"{names[r]!r} and {names[s]!r}{mode}")
+                widest = max(widest, angle)
+    if not pairs:
+        return []
+    remedy = "Read each pair as one plane."
+    if turning_blocks(problem):
+        remedy += " For intervals of the plane alone, set analysis.bootstrap.match to subspace."
+    message = (
+        f"These axes are too close to tell apart: {'; '.join(pairs)}. From sample to sample they turn into each other "
+        f"(by {widest:.0f}° on average for the closest), so their separate intervals may be too narrow. {remedy}"
+    )
+    return [Notice("close_axes", message)]
 
 
 def _bootstrap_tables(problem: Problem, solution: Solution, bootstrap: Bootstrap) -> dict[str, Table]:
     tables, data = {}, problem.data
-    for (kind, axis), estimate in bootstrap.estimates.items():
-        value, error = estimate.ravel(), bootstrap.errors[kind, axis].ravel()
-        lower, upper = value - bootstrap.quantile * error, value + bootstrap.quantile * error
-        figures = {"estimate": value, "standard_error": error, "lower": lower, "upper": upper}
+    for (kind, axis), interval in bootstrap.intervals.items():
+        figures = {name: values.ravel() for name, values in vars(interval).items()}
         mode, suffix = data.modes[axis], file_safe(data.modes[axis])
         if kind == "loadings":
             names = solution.names[axis]
@@ -48,7 +112,7 @@ def _bootstrap_tables(problem: Problem, solution: Solution, bootstrap: Bootstrap
             terms, names, _ = coefficient_matrix(regressions(problem, solution, axis))
             tables[f"intervals_coefficients_{suffix}"] = _by_component("term", terms, {"component": names}, figures)
         elif kind == "fit":
-            tables["intervals_fit"] = Table({"quantity": ["fit_percent"], **figures, "upper": np.minimum(upper, 100)})
+            tables["intervals_fit"] = Table({"quantity": ["fit_percent"], **figures})
         elif kind == "core":
             tables["intervals_core"] = Table.labelled(solution.core_cells(data.modes, data.labels), figures)
         else:  # the slices were resampled, and only what they have in common is estimated

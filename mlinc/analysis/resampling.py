@@ -177,7 +177,7 @@ def _relief(leverage: Array) -> Array:
 
 
 def _scaled_to(cells: Array, squares: float) -> Array:
-    return np.asarray(cells * np.sqrt(squares / max(np.vdot(cells, cells), 1e-300)))
+    return np.asarray(cells * np.sqrt(squares / max(float(np.vdot(cells, cells)), 1e-300)))
 
 
 def _leverages(problem: Problem, axis: int, vectors: Array) -> Array:
@@ -222,4 +222,5 @@ def _enlarged_rows(problem: Problem, left: Array, scores: Array, absorbed: Array
     outside_squares = np.vdot(outside, outside) * rows * max(directions - rank, 0) / max(outside_freedom, 1)
     inside_freedom = max(freedom - outside_freedom, (1 - MOST_LEVERAGE) * rows * kept.shape[1], 1)
     relief = _relief(_leverages(problem, last, scores)).reshape(*left.shape[:-1], 1)
-    return _scaled_to(outside * relief, outside_squares) + inside * float(rows * kept.shape[1] / inside_freedom) ** 0.5
+    enlarged = _scaled_to(outside * relief, outside_squares) + inside * np.sqrt(rows * kept.shape[1] / inside_freedom)
+    return np.asarray(enlarged)

@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, model_validator
 
 from mlinc.job.reading import TableFile
-from mlinc.job.section import Caseless, Names, Number, Section, refuse
+from mlinc.job.section import Caseless, Names, Number, Section, refuse, shorthand
 
 
 class Rotate(Section):
@@ -42,3 +42,15 @@ class Rotate(Section):
             if given and self.method not in methods:
                 raise refuse(f"is for {' and '.join(methods)}, not for {self.method}. Remove it.", name)
         return self
+
+
+def _one_or_several(value: Any) -> Rotate | list[Rotate]:
+    """Decide by the value's form, so that an error speaks of the form that was meant."""
+    if not isinstance(value, list | tuple):
+        return Rotate.model_validate(value)
+    if not value:
+        raise refuse("is an empty list. Name a rotation, such as varimax, or remove it.")
+    return TypeAdapter(list[Rotate]).validate_python(value)
+
+
+Rotations = Annotated[Rotate | list[Rotate], shorthand(_one_or_several, Rotate | list[Rotate])]
