@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.alignment import agreement, align, lowest_congruence
 from mlinc.analysis.answer import Answer
-from mlinc.analysis.bootstrap import Bootstrap, Resampler, bootstrap
+from mlinc.analysis.bootstrap import Bootstrap, bootstrap
 from mlinc.analysis.comparison import Comparison, compare
 from mlinc.analysis.diagnostics import cautions
 from mlinc.analysis.intervals import intervals
@@ -73,9 +73,8 @@ def investigate(
         )
         found.add(found.comparison.answer)
     if asked.bootstrap:
-        resampler = Resampler(study, unrotated, solution, request.bootstrap_axis)
-        found.bootstrap = bootstrap(resampler, asked.bootstrap.samples, mapper)
-        found.add(intervals(problem, solution, found.bootstrap, asked.bootstrap.mode))
+        found.bootstrap = bootstrap(study, unrotated, solution, request, mapper)
+        found.add(intervals(problem, solution, found.bootstrap, request))
     if asked.split_half and request.split_axis is not None:
         found.add(split_half(study, solution, request.split_axis, asked.split_half.splits, mapper))
     if asked.residual_components:

@@ -4,16 +4,8 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
+from mlinc.job.bootstrap import Bootstrap
 from mlinc.job.section import Count, Name, Section
-
-
-class Bootstrap(Section):
-    short: ClassVar[str | None] = "samples"
-
-    mode: Name | None = Field(
-        default=None, description="The mode whose levels are resampled; without it, residuals are."
-    )
-    samples: Annotated[int, Field(ge=2, le=10**6)] = 1000
 
 
 class SplitHalf(Section):

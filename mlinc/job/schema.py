@@ -10,7 +10,7 @@ from mlinc.errors import Key
 from mlinc.job.analyses import Analysis
 from mlinc.job.constraints import Constraint
 from mlinc.job.reading import Data, TableFile
-from mlinc.job.rotation import Rotate
+from mlinc.job.rotation import Rotations
 from mlinc.job.section import Caseless, Count, Name, Number, Section, refuse, shorthand
 from mlinc.job.steps import Steps
 
@@ -130,7 +130,7 @@ class Recipe(Section):
     nonnegative: bool = Field(default=False, description="All loadings, and the core.")
     across: Across | None = None
     options: dict[str, Any] = Field(default_factory=dict)
-    rotate: Rotate | None = None
+    rotate: Rotations | None = None
     align_to: Name | None = Field(
         default=None, description="A result folder whose order, signs and rotation to follow."
     )
@@ -162,3 +162,6 @@ def table_files(part: Any, key: Key = ()) -> Iterator[tuple[Key, TableFile]]:
     elif isinstance(part, Section | dict):
         for name, value in dict(part).items():
             yield from table_files(value, (*key, name))
+    elif isinstance(part, list):
+        for index, value in enumerate(part):
+            yield from table_files(value, (*key, index))

@@ -169,7 +169,7 @@ def _override(document: Document, setting: str) -> None:
             node[index] = parse(text.encode(errors="replace"), f"--set {path}").content
         elif isinstance(node, dict) and node.get(name) is None:
             node[name] = {}
-        elif name in _SHORT_FORMS and not isinstance(node[index], dict):
+        elif name in _SHORT_FORMS and not isinstance(node[index], dict | list if name == "rotate" else dict):
             node[index] = {_SHORT_FORMS[name]: node[index]}
         node = node[index]
     document.lines = {other: line for other, line in document.lines.items() if other[: len(key)] != key} | {key: 0}
