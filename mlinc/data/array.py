@@ -91,6 +91,8 @@ class LabelledArray:
 
     def axis(self, mode: str, key: Key) -> int:
         (axis,) = match([mode], self.modes)
+        if axis < 0 and self.detected.get("modes_from") == "file":  # the job may not know the file's names
+            (axis,) = match([mode], default_modes(len(self.modes)))
         if axis < 0:
             raise InputError(f"{dotted(key)} names {mode!r}, which is not a mode. {suggestion(mode, self.modes)}", key)
         return int(axis)
@@ -105,6 +107,18 @@ class LabelledArray:
         labels = (*self.labels[:axis], [self.labels[axis][level] for level in levels], *self.labels[axis + 1 :])
         cells = Dense(self.values.take(levels, axis))
         return LabelledArray(cells, self.modes, labels, Origin(self.origin.name), tables=self.tables)
+
+    def transposed(self, order: Sequence[int]) -> "LabelledArray":
+        """With the modes in this order."""
+        if list(order) == sorted(order):
+            return self
+        lines = [*self.origin.lines, *[None] * len(order)]
+        return replace(
+            self.holding(np.ascontiguousarray(self.values.transpose(order))),
+            modes=tuple(self.modes[axis] for axis in order),
+            labels=tuple(self.labels[axis] for axis in order),
+            origin=Origin(self.origin.name, [lines[axis] for axis in order]),
+        )
 
     def with_attributes(self, axis: int, table: Sheet | LevelTable) -> "LabelledArray":
         """Add a table with a row per level. Where two tables have a column of one name, the later one counts."""
@@ -134,7 +148,7 @@ class LabelledArray:
         if place < 0:
             hint = suggestion(name, [column for column, _ in offered])
             raise InputError(f"{dotted(key)} uses {name!r}, but mode {mode!r} has no such attribute. {hint}", key)
-        column, table = offered[place]
+        column, table = offered[int(place)]
         if table is None:
             return of_labels(name, labels, categorical=categorical)
         return table.at(mode, labels).typed(column, categorical=categorical, blanks=blanks)
@@ -153,6 +167,10 @@ class LabelledArray:
 
     def cell_error(self, cell: Sequence[int], fault: str, key: Key = ("data",)) -> InputError:
         return InputError(f"the cell of {self.describe(cell)} {fault}", key, self.origin.of_cell(cell))
+
+
+def default_modes(ways: int) -> tuple[str, ...]:
+    return ("row", "column") if ways == 2 else tuple(f"mode{axis + 1}" for axis in range(ways))
 
 
 def first_cell(mask: Array, where: Sequence[slice] = ()) -> list[int]:

@@ -1,127 +1,149 @@
-"""Which columns of a table hold labels and which numbers, and the slips that would be misread silently."""
+"""Whole columns of a sheet, as coded text and as numbers.
 
-from collections.abc import Sequence
-from math import prod
+A file comes in runs of rows. Where its format can split a run in bulk, it does; any other run is taken row by row.
+Both give the same cells, and all that is decided about them is decided here, once, for the whole table.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, chain
 
 import numpy as np
 
-from mlinc.data.labels import folded, lookalikes, match
-from mlinc.data.numbers import Numerals, is_number
-from mlinc.data.sheet import Columns, Sheet
-from mlinc.errors import Notice, counted
-from mlinc.job.reading import Data
+from mlinc.algebra.products import Array
+from mlinc.algebra.threads import in_threads
+from mlinc.data.formats.grid import Coded, Row, Run
+from mlinc.data.labels import as_list
+from mlinc.data.numbers import Numerals, detect_decimal
+from mlinc.data.sheet import Sheet
 
 
-def wide_columns(sheet: Sheet, modes: Sequence[str]) -> tuple[list[int], list[int]]:
-    header, count = sheet.header, len(modes) - 1
-    if len(header) <= count:
-        raise sheet.error(
-            sheet.header_line,
-            f"the table has {len(header)} column(s), but {len(modes)} modes need {count} of labels and then numbers. "
-            "Check data.modes and data.separator; a long table needs data.value.",
-        )
-    if all(map(is_number, header)):
-        raise sheet.error(
-            sheet.header_line, "the table starts with numbers, not a header. Add labels, or give data.shape."
-        )
-    labels = _label_columns(sheet, modes)
-    row_numbers = not header[0] and 0 not in labels  # as R and pandas write them
-    numbers = [n for n in range(row_numbers, len(header)) if n not in labels and not _holds_no_data(sheet, n)]
-    if len(numbers) <= 3 and match(modes[-1:], [header[column] for column in numbers])[0] >= 0:
-        raise sheet.error(
-            sheet.header_line,
-            f"the column {modes[-1]!r} has a mode's name, but stands among the numbers. "
-            "If each row is one cell, name its column of numbers under data.value.",
-        )
-    if not numbers:
-        raise sheet.error(sheet.header_line, "no column holds numbers. Check the file and data.separator.")
-    seen: set[str] = set()
-    for column in numbers:
-        if not header[column] or header[column] in seen:
-            fault = f"repeats the label {header[column]!r}" if header[column] else "has no label"
-            raise sheet.error(sheet.header_line, f"column {column + 1} {fault}. Give each column its own.")
-        seen.add(header[column])
-    return labels, numbers
+class RowLines:
+    """The line of each row, without a number stored for each."""
+
+    def __init__(self, parts: Sequence[Sequence[int]]) -> None:
+        self._parts, self._starts = parts, [0, *accumulate(map(len, parts))]
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, row: int) -> int:
+        part = bisect_right(self._starts, row) - 1
+        return int(self._parts[part][row - self._starts[part]])
+
+    def take(self, rows: Array) -> Array:
+        if 20 * len(rows) < len(self):
+            return np.array([self[row] for row in rows.tolist()], int)
+        parts = [np.arange(part.start, part.stop) if isinstance(part, range) else part for part in self._parts]
+        return np.concatenate([np.asarray(part, int) for part in parts])[rows]
 
 
-def _label_columns(sheet: Sheet, modes: Sequence[str]) -> list[int]:
-    """The columns that have the modes' names; for the other modes, the first columns left."""
-    count, header = len(modes) - 1, sheet.header
-    # In mlinc's own tables, a mode that shares its name with a level is written with a `_`.
-    escaped = match([f"{mode}_" for mode in modes[:-1]], header[:count])
-    named = np.where(escaped < 0, match(modes[:-1], header), escaped)
-    if named.max() >= count and named.min() >= 0 and _is_text(sheet, 0) and 0 not in named and header[0]:
-        named[(named >= count) & ~np.array([_is_text(sheet, column) for column in named])] = -1  # a level of that name
-    spare = (column for column in range(len(header)) if column not in named)
-    return [int(place) if place >= 0 else next(spare) for place in named]
+@dataclass(frozen=True)
+class Columns:
+    """`numbers` is rows × number columns, with NaN for a missing cell and inf for one that is no finite number."""
+
+    texts: list[Coded]
+    numbers: Array
+    lines: RowLines
+
+    def first_line(self, column: Coded, code: int) -> int:
+        return self.lines[int((column.codes == code).argmax())]
 
 
-def _is_text(sheet: Sheet, column: int) -> bool:
-    """Whether the first rows have words in this column, and nothing else."""
-    cells = (row[sheet.margin + column] for _, row in sheet.head[sheet.start + 1 :] if sheet.margin + column < len(row))
-    blanks, words = Numerals(".", sheet.reading.missing), False
-    for cell in (cell.strip() for cell in cells if not blanks.is_missing(cell)):
-        if not cell[0].isalpha() or cell.lower() in ("true", "false", "inf", "infinity"):
-            return False
-        words = True
-    return words
+def read_columns(sheet: Sheet, texts: Sequence[int], numbers: Sequence[int]) -> Columns:
+    """Read with the decimal mark of the first rows, and again if the whole table has another."""
+    separator, first = sheet.detected.get("separator"), ((line, row[n]) for line, row in sheet.head for n in numbers)
+    guess = sheet.reading.decimal or detect_decimal(first, separator)[0]
+    reader = _Reader(sheet, texts, numbers, Numerals(guess, sheet.reading.missing, sheet.reading.below_limit))
+    table = reader.read()
+    # Without a comma anywhere, a point can only be a decimal one, unless semicolons say otherwise.
+    doubtful = reader.commas or guess == "," or separator == ";"
+    numerals = sheet.numerals(numbers, _rows_with_marks(sheet) if doubtful else ())
+    if numerals.decimal == guess:
+        return table
+    del table, reader
+    return _Reader(sheet, texts, numbers, numerals).read()
 
 
-def _holds_no_data(sheet: Sheet, column: int) -> bool:
-    """A spacer with no name and no cells, or a column of remarks."""
-    name = sheet.header[column]
-    if not name:
-        return not any(cells[column].strip() for _, cells in sheet.rows)
-    if not _is_text(sheet, column) or any(char.isdigit() for _, cells in sheet.rows for char in cells[column]):
-        return False
-    message = f"{sheet.name}: column {name!r} holds only words and is not used. If it is a mode, add it to data.modes."
-    sheet.notices.append(Notice("labels", message))
-    return True
+def _rows_with_marks(sheet: Sheet) -> Iterator[Row]:
+    return sheet.checked(row for run in sheet.runs if run.may_hold_marks() for row in run.rows())
 
 
-def check_spelling(sheet: Sheet, table: Columns, modes: Sequence[str], data: Data) -> None:
-    """A slip in a label would silently split one level into two that have gaps and never share a cell."""
-    for axis, (_, levels) in enumerate(table.labels if len(table.labels) > 1 and data.absent != "zero" else ()):
-        twins = lookalikes(levels) if len(levels) <= 20_000 else None
-        if twins and (lines := _apart(table, axis, [levels.index(label) for label in twins])):
-            raise sheet.error(
-                lines[1],
-                f"{modes[axis]} {twins[1]!r} looks like {twins[0]!r} of line {lines[0]}, and fills "
-                "cells that it lacks. Spell them alike if they are one level, and more unlike if they are two.",
-            )
-        if len(table.lines) < prod(len(labels) for _, labels in table.labels):
-            _warn_of_stray_level(sheet, table, axis, modes[axis])
+def cell_at(sheet: Sheet, table: Columns, row: int, column: int) -> str:
+    """A cell as it is written."""
+    line, before = table.lines[row], sheet.runs[0]
+    for run in sheet.runs:
+        if (first := next(run.rows(), None)) and first[0] <= line:
+            before = run
+    return next(cells for at, cells in before.rows() if at == line)[sheet.heading.margin + column]
 
 
-def _warn_of_stray_level(sheet: Sheet, table: Columns, axis: int, mode: str) -> None:
-    codes, levels = table.labels[axis]
-    counts = np.bincount(codes)
-    rare = int(counts.argmin())
-    if 4 * counts[rare] > counts.max():
-        return
-    for partner in np.flatnonzero(counts == counts.max() - counts[rare])[:20]:
-        if lines := _apart(table, axis, [partner, rare]):
-            message = (
-                f"{sheet.name}:{lines[1]}: {mode} {levels[rare]!r} has only the {counted(counts[rare], 'row')} that "
-                f"{levels[partner]!r} lacks, and counts as a level of its own. If they are one level, spell them alike."
-            )
-            sheet.notices.append(Notice("labels", message))
-            return
+def require_numbers(sheet: Sheet, table: Columns, numbers: Sequence[int], remedy: str = "") -> None:
+    """Refuse the first cell that is no number. `remedy` is for a column that is mostly such, with {} for its name."""
+    if (wrong := np.isinf(table.numbers)).any():
+        row, place = map(int, np.unravel_index(wrong.argmax(), wrong.shape))
+        mostly = 2 * wrong[:, place].sum() >= (~np.isnan(table.numbers[:, place])).sum()
+        other = remedy.format(as_list([sheet.shown(numbers[place])])) if mostly else ""
+        raise sheet.not_a_number(table.lines[row], numbers[place], cell_at(sheet, table, row, numbers[place]), other)
 
 
-def _apart(table: Columns, axis: int, pair: Sequence[int]) -> list[int]:
-    """The first lines of two levels if they never share a cell, and otherwise nothing."""
-    rows = [np.flatnonzero(table.labels[axis][0] == level) for level in pair]
-    others = [codes for other, (codes, _) in enumerate(table.labels) if other != axis]
-    first, second = (set(zip(*(codes[own].tolist() for codes in others))) for own in rows)
-    return [] if first & second else [table.lines[own[0]] for own in rows]
+class _Reader:
+    """Writes each run's cells into its own part of arrays that are made once."""
 
+    def __init__(self, sheet: Sheet, texts: Sequence[int], numbers: Sequence[int], numerals: Numerals) -> None:
+        self.sheet, self.texts, self.numbers, self.numerals = sheet, texts, numbers, numerals
+        self.starts = [0, *accumulate(run.size for run in sheet.runs)]
+        self.values = np.empty((self.starts[-1], len(numbers)))
+        self.codes = np.empty((len(texts), self.starts[-1]), np.int32)
+        self.commas = False  # whether a cell among the numbers holds one
 
-def warn_of_numbers_as_labels(sheet: Sheet, column: int, mode: str, levels: Sequence[str]) -> None:
-    name = sheet.header[column]
-    if name and folded(name) != folded(mode) and all(map(is_number, levels[:200])):
-        numbers = np.array([Numerals().one(level.replace(",", ".")) for level in levels[:200]])
-        steps = np.diff(numbers[np.isfinite(numbers)])
-        if (steps < 0).any() and (steps > 0).any():
-            message = f"{sheet.name}: column {name!r} was read as the labels of {mode!r}, but it looks like data."
-            sheet.notices.append(Notice("labels", f"{message} If it is, put a column of labels before it."))
+    def read(self) -> Columns:
+        parts = list(in_threads(self._read_run, range(len(self.sheet.runs))))
+        seen: list[dict[str, int]] = [{} for _ in self.texts]
+        end = 0
+        for start, (lines, distinct) in zip(self.starts, parts):  # close the gaps that blank lines have left
+            rows, target = slice(start, start + len(lines)), slice(end, end + len(lines))
+            if rows != target:
+                self.values[target] = self.values[rows]
+            for codes, known, cells in zip(self.codes, seen, distinct):
+                places = np.array([known.setdefault(cell, len(known)) for cell in cells], np.int32)
+                if rows != target or (places != np.arange(len(places))).any():
+                    codes[target] = places.take(codes[rows])
+            end = target.stop
+        texts = [Coded(codes[:end], list(known)) for codes, known in zip(self.codes, seen)]
+        return Columns(texts, self.values[:end], RowLines([lines for lines, _ in parts]))
+
+    def _read_run(self, index: int) -> tuple[Sequence[int], list[list[str]]]:
+        run, start = self.sheet.runs[index], self.starts[index]
+        lines, texts, values = self._in_bulk(run) or self._by_row(run)
+        self.values[start : start + len(lines)] = values
+        for codes, column in zip(self.codes, texts):
+            codes[start : start + len(lines)] = column.codes
+        return lines, [column.cells for column in texts]
+
+    def _in_bulk(self, run: Run) -> tuple[Sequence[int], list[Coded], Array] | None:
+        margin, width = self.sheet.heading.margin, len(self.sheet.header)
+        length = max(len(next(run.rows(), (0, []))[1]), margin + width)
+        empty = [*range(margin), *range(margin + width, length)]
+        texts, numbers = ([margin + column for column in columns] for columns in (self.texts, self.numbers))
+        split = run.split(length, [*texts, *empty], numbers, self.numerals.decimal)
+        if split is None or any(cell.strip() for column in split.texts[len(texts) :] for cell in column.cells):
+            return None
+        values = split.numbers
+        if self.numerals.markers or split.worded:
+            values = self.numerals.blanked(values.copy())
+        for place, column in split.worded.items():
+            values[:, place] = self._many(column.cells)[column.codes]
+        return split.lines, split.texts[: len(texts)], values
+
+    def _by_row(self, run: Run) -> tuple[Sequence[int], list[Coded], Array]:
+        rows = list(self.sheet.checked(run.rows()))
+        flat = list(chain.from_iterable(map(cells.__getitem__, self.numbers) for _, cells in rows))
+        texts = [Coded.of(cells[column] for _, cells in rows) for column in self.texts]
+        return [line for line, _ in rows], texts, self._many(flat).reshape(len(rows), len(self.numbers))
+
+    def _many(self, cells: Sequence[str]) -> Array:
+        if "," in "".join(cells):
+            self.commas = True
+        return self.numerals.many(cells)

@@ -1,21 +1,28 @@
 """Labels are text. This is the one place that cleans, compares and matches them."""
 
+import json
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.data.formats.grid import Uncalculated
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad\u200e\u200f"))
 _LOOKALIKES = str.maketrans("\u2212\u2010\u2011\u2013\u2018\u2019\u201c\u201d", "----''\"\"")
 _FULL_STOP = re.compile(r"(?<=\w)\.$")
+# With a comma before three digits, a label could be either of two numbers.
+_NUMERAL = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*|,(?![0-9]{3}$)[0-9]+)?|\.[0-9]+)(?:[eE][+-][0-9]{1,3})?")
 _GUARDED = re.compile(r"'[=+\-@]")
 
 
 def clean(text: str) -> str:
     """Trim a cell, and drop the apostrophe that guards a label from a spreadsheet."""
+    if isinstance(text, Uncalculated):
+        return text
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     text = text.strip()
@@ -30,6 +37,28 @@ def plain(label: str) -> str:
 def folded(label: str) -> str:
     """A plain label without case and spacing, which may tell two levels apart."""
     return plain(label).casefold().replace(" ", "")
+
+
+def number_of(label: str) -> Decimal | None:
+    """The number that a label spells, with all its digits, so that long identifiers stay apart."""
+    return Decimal(label.replace(",", ".")) if _NUMERAL.fullmatch(label) else None
+
+
+def spellings(levels: Sequence[str]) -> list[list[int]]:
+    """The groups of levels that spell one number, as 300 and 300.0 do."""
+    groups: dict[Decimal, list[int]] = {}
+    for place, label in enumerate(levels):
+        if (number := number_of(label)) is not None:
+            groups.setdefault(number, []).append(place)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def as_list(labels: Iterable[str]) -> str:
+    """As a job would list them."""
+    bare = re.compile(r"(?!null$)\w[\w .-]*", re.IGNORECASE)
+    return (
+        f"[{', '.join(label if bare.fullmatch(label) else json.dumps(label, ensure_ascii=False) for label in labels)}]"
+    )
 
 
 def numbered(count: int) -> list[str]:
@@ -48,24 +77,29 @@ def encode(labels: Iterable[str]) -> tuple[Array, list[str]]:
 def match(wanted: Sequence[str], offered: Sequence[str]) -> Array:
     """The place in `offered` of each wanted label, or -1.
 
-    An exact match comes first. A label that differs only in case, spacing or Unicode form matches too,
-    provided that this pairs it with just one.
+    An exact match comes first. A label that differs only in case, spacing, Unicode form or the spelling of a number
+    matches too, provided that this pairs it with just one.
     """
     exact = {label: index for index, label in reversed(list(enumerate(offered)))}
     found = np.array([exact.get(label, -1) for label in wanted], dtype=np.intp)
-    if found.min(initial=0) >= 0:
-        return found
+    for likeness in folded, number_of:
+        if found.min(initial=0) < 0:
+            _match_alike(wanted, exact, found, likeness)
+    return found
+
+
+def _match_alike(wanted: Sequence[str], exact: dict[str, int], found: Array, likeness: Callable[[str], object]) -> None:
     taken = set(found.tolist())
-    loose: dict[str, tuple[list[int], list[int]]] = {}
+    alike: dict[object, tuple[list[int], list[int]]] = {}
     for index in np.flatnonzero(found < 0).tolist():
-        loose.setdefault(folded(wanted[index]), ([], []))[0].append(index)
-    for label, place in exact.items():
-        if place not in taken and folded(label) in loose:
-            loose[folded(label)][1].append(place)
-    for seekers, candidates in loose.values():
+        alike.setdefault(likeness(wanted[index]), ([], []))[0].append(index)
+    alike.pop(None, None)
+    for label, place in exact.items() if alike else ():
+        if place not in taken and (key := likeness(label)) in alike:
+            alike[key][1].append(place)
+    for seekers, candidates in alike.values():
         if len(seekers) == len(candidates) == 1:
             found[seekers[0]] = candidates[0]
-    return found
 
 
 def united(known: Sequence[str], more: Sequence[str]) -> tuple[list[str], Array]:

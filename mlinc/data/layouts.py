@@ -1,7 +1,8 @@
-"""The layouts of a table: wide, long, unfolded, and a stack of slices."""
+"""The layouts of a table: wide, long and unfolded."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -9,217 +10,218 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense
-from mlinc.data.array import Form, LabelledArray, Origin
-from mlinc.data.columns import check_spelling, warn_of_numbers_as_labels, wide_columns
-from mlinc.data.labels import match, numbered, united
+from mlinc.data import slips
+from mlinc.data.array import Form, LabelledArray, Origin, default_modes
+from mlinc.data.beside import InUse, Tables, may_be_attribute, own_tables, used_by
+from mlinc.data.columns import Columns, read_columns, require_numbers
+from mlinc.data.dates import is_date
+from mlinc.data.formats.grid import Coded
+from mlinc.data.labels import as_list, encode, match, numbered, united
 from mlinc.data.limits import MORE_ROOM, fits, require_room
-from mlinc.data.numbers import is_number
-from mlinc.data.sheet import Sheet
-from mlinc.errors import InputError, Notice, quoted
+from mlinc.data.margins import extent
+from mlinc.data.numbers import is_number, is_numeric
+from mlinc.data.pairs import paired
+from mlinc.data.records import Records, flat_places, placed
+from mlinc.data.roles import Roles, corner_names, find_roles, require_names
+from mlinc.data.sheet import Sheet, is_fault
+from mlinc.errors import InputError, quoted
 from mlinc.job.reading import Data
+
+__all__ = ["Wanted", "default_modes", "long", "paired", "stays_sparse", "unfolded", "wide"]
 
 SMALL_WHEN_DENSE = 1 << 20  # cells up to which an edge list is simply filled in
 
-
-def default_modes(ways: int) -> tuple[str, ...]:
-    return ("row", "column") if ways == 2 else tuple(f"mode{axis + 1}" for axis in range(ways))
-
-
-def wide(sheet: Sheet, modes: Sequence[str], data: Data, memory: int) -> LabelledArray:
-    """Label columns for all modes but the last, whose levels are the header."""
-    label_columns, number_columns = wide_columns(sheet, modes)
-    table = sheet.columns(label_columns, number_columns)
-    check_spelling(sheet, table, modes, data)
-    labels = [*(levels for _, levels in table.labels), [sheet.header[column] for column in number_columns]]
-    shape = [len(levels) for levels in labels]
-    require_room(shape, memory, sheet.name, _too_many_labels(modes))
-    rows = _places([codes for codes, _ in table.labels], shape[:-1])
-    rows, numbers, lines = _merged(rows, table.numbers, table.lines, data, sheet, modes[:-1], labels[:-1])
-    row_lines = np.zeros(prod(shape[:-1]), int)
-    row_lines[rows] = lines
-    firsts = [_first_lines(table.lines, codes, len(levels)) for codes, levels in table.labels]
-    origin = Origin(sheet.name, [*firsts, np.full(shape[-1], sheet.header_line)], row_lines.reshape(shape[:-1]))
-    warn_of_numbers_as_labels(sheet, label_columns[-1], modes[-2], labels[-2])
-    values = _placed(rows, numbers, prod(shape[:-1]), data).reshape(shape)
-    return _labelled(Dense(values), modes, labels, origin, sheet, "wide")
+_STARTS_AS_NUMBER = re.compile(r"[<>≤≥~$€£¥(]?\s*[+−-]?[.,]?[0-9]|[+-]?(?:inf|infinity|∞)$|true$|false$", re.IGNORECASE)
+_IGNORE = " If it is not a measurement, add `ignore: {}` under data."
 
 
-def long(sheet: Sheet, modes: Sequence[str], data: Data, form: Form, memory: int) -> LabelledArray:
-    """One row per cell."""
-    assert data.value is not None
-    value = sheet.column(data.value, ("data", "value"))
-    columns = [sheet.column(mode, ("data", "modes")) for mode in modes]
-    if value in columns:
-        raise InputError(f"data.value is {data.value!r}, which is also a mode. Name the numbers.", ("data", "value"))
-    table = sheet.columns(columns, [value])
-    check_spelling(sheet, table, modes, data)
-    codes, labels = [codes for codes, _ in table.labels], [levels for _, levels in table.labels]
-    if form.paired:
-        labels[-2], places = united(labels[-2], labels[-1])
-        labels[-1], codes[-1] = labels[-2], places[codes[-1]]
-    shape = tuple(len(levels) for levels in labels)
-    sparse = form.sparse and data.absent == "zero" and not np.isnan(table.numbers).any() and prod(shape) < 2**62
-    sparse = sparse and stays_sparse(shape, memory)
-    if not sparse:
-        require_room(shape, memory, sheet.name, _too_many_labels(modes))
-    cells, numbers, _ = _merged(_places(codes, shape), table.numbers, table.lines, data, sheet, modes, labels)
-    origin = Origin(sheet.name, [_first_lines(table.lines, column, size) for column, size in zip(codes, shape)])
-    if sparse:
-        return _labelled(
-            Sparse(shape, np.unravel_index(cells, shape), numbers[:, 0]), modes, labels, origin, sheet, "long"
-        )
-    values = _placed(cells, numbers, prod(shape), data).reshape(shape)
-    return _labelled(Dense(values), modes, labels, origin, sheet, "long")
+@dataclass(frozen=True)
+class Wanted:
+    """What a job asks of its data's table."""
+
+    data: Data
+    form: Form
+    memory: int
+    in_use: InUse
 
 
 def stays_sparse(shape: Sequence[int], memory: int) -> bool:
     return len(shape) <= 3 and (prod(shape) > SMALL_WHEN_DENSE or not fits(shape, memory))
 
 
-def _too_many_labels(modes: Sequence[str]) -> str:
-    return f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier. {MORE_ROOM}"
+def wide(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:
+    """Label columns for the modes that run down the table, and a row of the header for each of the others."""
+    data, modes = wanted.data, modes or _own_modes(sheet)
+    roles = find_roles(sheet, modes, data, used_by(wanted.in_use, modes))
+    labels = [column for column in roles.columns.values() if column is not None]
+    table, measurements, beside = _read_wide(sheet, labels, roles, wanted)
+    records = Records.of(sheet, [modes[axis] for axis in roles.columns], [*roles.columns.values()], table)
+    records = records.with_one_spelling(data)
+    slips.check_spelling(records, data, wanted.form)
+    across = _header_levels(sheet, measurements)
+    shape = [*records.shape, *(len(level.cells) for level in across)]
+    require_room(shape, wanted.memory, sheet.name, _too_many_labels(modes))
+    guessed = [(axis, n) for axis, n in enumerate(roles.columns.values()) if n is not None and n in roles.guessed]
+    numeric = len(labels) == len(guessed) == 1 and sheet.kind(labels[0]) == "number"
+    remedy = " If that column is a measurement, add `labels: false` under data." if numeric else ""
+    rows, numbers, firsts = records.merged(data, remedy)
+    slips.warn_of_data_as_header(records, labels, measurements)
+    for axis, column in guessed[-1:]:
+        slips.warn_of_data_as_labels(records, axis, column, measurements)
+    values = placed(rows, numbers, prod(records.shape), data)
+    if len(across) > 1:
+        values = placed(flat_places(across), values.T, prod(shape[len(records.shape) :]), data).T
+    row_lines = np.zeros(prod(records.shape), int)
+    row_lines[rows] = records.lines.take(np.arange(len(rows)) if firsts is None else firsts)
+    header_lines = [np.full(len(own.cells), line) for own, line in zip(across, sheet.heading.lines)]
+    by_row = np.broadcast_to(row_lines.reshape(*records.shape, *[1] * (len(across) - 1)), shape[:-1])
+    origin = Origin(sheet.name, [*records.first_lines(), *header_lines], by_row)
+    names = ["" if column is None else sheet.header[column] for column in roles.columns.values()]
+    tables = own_tables(records, beside, names, wanted.in_use)
+    _tell_columns(sheet, labels, measurements)
+    axes = [*roles.columns, *roles.header_modes]
+    levels = [own.cells for own in (*records.labels, *across)]
+    array = LabelledArray(Dense(values.reshape(shape)), tuple(modes[axis] for axis in axes), tuple(levels), origin)
+    sheet.detected["header_modes"] = [modes[axis] for axis in roles.header_modes]
+    return _accounted(array.transposed(np.argsort(axes).tolist()), sheet, "wide", tables)
 
 
-def _first_lines(lines: Sequence[int], codes: Array, levels: int) -> Array:
-    """The line on which each level first appears. Most columns show all their levels in the first rows."""
-    places, rows = np.full(levels, len(codes) - 1), np.arange(min(len(codes), 100_000))
-    np.minimum.at(places, codes[rows], rows)
-    if places.max() == len(codes) - 1:
-        rows = 1 + np.flatnonzero(codes[1:] != codes[:-1])
-        np.minimum.at(places, codes[rows], rows)
-    return np.array([lines[place] for place in places.tolist()])
+def _own_modes(sheet: Sheet) -> Sequence[str]:
+    """The modes of a table whose job names none. Only a table of more than two ways goes by its own names."""
+    down = max(1, sheet.grid.declared.index_columns if sheet.grid.declared else 1)
+    ways = down + len(sheet.heading.levels)
+    names = [*sheet.header[:down], *corner_names(sheet, down)]
+    return names if ways > 2 and len({name.casefold() for name in names} - {""}) == ways else default_modes(ways)
 
 
-def _places(codes: Sequence[Array], shape: Sequence[int]) -> Array:
-    """Flat indices, as `np.ravel_multi_index` gives them but without its slow checks."""
-    places: Array = codes[0].astype(np.int32 if prod(shape) < 2**31 else np.intp)
-    for column, size in zip(codes[1:], shape[1:]):
-        places *= size
-        places += column
-    return places
+def _read_wide(
+    sheet: Sheet, labels: Sequence[int], roles: Roles, wanted: Wanted
+) -> tuple[Columns, list[int], dict[int, Coded]]:
+    """The table, its measurements and the columns beside them. Which columns hold text is judged on all rows."""
+    echoes, told = list(sheet.heading.echoes), wanted.data.columns is not None
+    worded = [n for n in roles.candidates if not told and (sheet.kind(n) in ("text", "date") or not sheet.header[n])]
+    settled: set[int] = set()
+    while True:
+        measurements, others = [n for n in roles.candidates if n not in worded], [*worded, *roles.aside, *echoes]
+        table = read_columns(sheet, [*labels, *others], measurements)
+        texts = dict(zip(others, table.texts[len(labels) :]))
+        numeric = {n for n in worded if not _holds_words(sheet, n, texts[n])}
+        unread = np.flatnonzero(np.isinf(table.numbers).any(axis=0)).tolist() if not told else []
+        late = {measurements[place] for place in unread if not np.isfinite(table.numbers[:, place]).any()} - settled
+        if not numeric and not late:
+            break
+        worded, settled = sorted({*worded, *late} - numeric), settled | numeric
+    if not measurements:
+        raise sheet.error(sheet.header_line, "no column holds numbers. Check the file and data.separator.")
+    require_names(sheet, measurements)
+    require_numbers(sheet, table, measurements, _IGNORE)
+    for column in echoes:
+        _require_echo(sheet, table, column, texts.pop(column))
+    used = used_by(wanted.in_use, list(wanted.in_use))
+    if "." not in used and (unused := [sheet.header[n] for n in worded if sheet.header[n]]):
+        message = f"the column(s) {quoted(unused, 5)} hold text, so they are no measurements. If one is a mode, add it"
+        sheet.warn("labels", None, f"{message} to data.modes; if not, add `ignore: {as_list(unused)}` under data.")
+    return table, measurements, texts
 
 
-def _merged(
-    places: Array,
-    numbers: Array,
-    lines: Sequence[int],
-    data: Data,
-    sheet: Sheet,
-    modes: Sequence[str],
-    labels: Sequence[Sequence[str]],
-) -> tuple[Array, Array, Sequence[int]]:
-    """Refuse, average or add up the rows that have the same labels."""
-    if (places[1:] > places[:-1]).all() or np.diff(np.sort(places)).all():
-        return places, numbers, lines
-    distinct, first, group = np.unique(places, return_index=True, return_inverse=True)
-    if data.duplicates == "error":
-        again = int((first[group] != np.arange(len(places))).argmax())
-        index = np.unravel_index(places[again], [len(levels) for levels in labels])
-        names = ", ".join(f"{mode} {levels[n]!r}" for mode, levels, n in zip(modes, labels, index))
-        raise sheet.error(
-            lines[again],
-            f"{names} is repeated (first on line {lines[first[group[again]]]}). Remove one row, add the mode "
-            "that tells them apart to data.modes, or set data.duplicates to mean or sum.",
-        )
-    sums, counts = np.zeros((2, len(distinct), numbers.shape[1]))
-    np.add.at(sums, group, np.nan_to_num(numbers))
-    np.add.at(counts, group, ~np.isnan(numbers))
-    merged = np.where(counts > 0, sums / (np.maximum(counts, 1) if data.duplicates == "mean" else 1), np.nan)
-    return distinct, merged, [lines[row] for row in first.tolist()]
+def _holds_words(sheet: Sheet, column: int, text: Coded) -> bool:
+    """Whether a column is no measurement: a spacer with no name and no cells, or text that no number could hide in."""
+    if not sheet.header[column]:
+        return not any(map(str.strip, text.cells))
+    cells = [cell.strip() for cell in text.cells if not sheet.blanks.is_missing(cell)]
+    if any(is_fault(cell) for cell in text.cells) or any(map(is_numeric, cells)):
+        return False
+    return 2 * sum(bool(_STARTS_AS_NUMBER.match(cell)) and not is_date(cell) for cell in cells) < len(cells)
 
 
-def _placed(places: Array, numbers: Array, count: int, data: Data) -> Array:
-    if len(places) == count and (places[1:] > places[:-1]).all():
-        return numbers
-    values = np.full((count, numbers.shape[1]), 0.0 if data.absent == "zero" else np.nan)
-    values[places] = numbers
-    return values
+def _require_echo(sheet: Sheet, table: Columns, column: int, echo: Coded) -> None:
+    first = table.texts[0]
+    if (differs := np.array(echo.cells)[echo.codes] != np.array(first.cells)[first.codes]).any():
+        message = f"column {column + 1} repeats the labels of the first column, but not here. Make them the same."
+        raise sheet.error(table.lines[int(differs.argmax())], message)
 
 
-def _labelled(
-    cells: Dense | Sparse,
-    modes: Sequence[str],
-    labels: Sequence[Sequence[str]],
-    origin: Origin,
-    sheet: Sheet,
-    layout: str,
-) -> LabelledArray:
-    detected = {"layout": layout, **sheet.detected}
-    return LabelledArray(cells, tuple(modes), tuple(labels), origin, detected, tuple(sheet.notices))
+def _header_levels(sheet: Sheet, measurements: Sequence[int]) -> list[Coded]:
+    if not sheet.heading.lines and not sheet.grid.declared:
+        return [Coded(np.arange(len(measurements)), numbered(len(measurements)))]
+    rows = [[str(names[column]) for column in measurements] for names in sheet.heading.levels]
+    return [Coded(np.arange(len(rows[0])), rows[0])] if len(rows) == 1 else [Coded(*encode(row)) for row in rows]
+
+
+def long(sheet: Sheet, modes: Sequence[str], wanted: Wanted) -> LabelledArray:
+    """One row per cell."""
+    data, form = wanted.data, wanted.form
+    assert data.value is not None
+    value = sheet.column(data.value, ("data", "value"))
+    labels = [sheet.column(mode, ("data", "modes")) for mode in modes]
+    if value in labels:
+        raise InputError(f"data.value is {data.value!r}, which is also a mode. Name the numbers.", ("data", "value"))
+    used = match(used_by(wanted.in_use, modes), sheet.header)
+    others = [n for n, name in enumerate(sheet.header) if name and n != value and n not in labels]
+    others = [n for n in others if n in used or may_be_attribute(sheet, n, labels)]
+    table = read_columns(sheet, [*labels, *others], [value])
+    require_numbers(sheet, table, [value])
+    records = Records.of(sheet, modes, labels, table).with_one_spelling(data)
+    slips.check_spelling(records, data, form)
+    tables = own_tables(records, dict(zip(others, table.texts[len(labels) :])), modes, wanted.in_use)
+    records = _on_common_levels(records) if form.paired else records
+    shape = records.shape
+    sparse = form.sparse and data.absent == "zero" and not np.isnan(table.numbers).any() and prod(shape) < 2**62
+    sparse = sparse and stays_sparse(shape, wanted.memory)
+    if not sparse:
+        require_room(shape, wanted.memory, sheet.name, _too_many_labels(modes))
+    places, numbers, _ = records.merged(data)
+    slips.warn_of_absent_cells(records, places, data, form)
+    cells = (
+        Sparse(shape, np.unravel_index(places, shape), numbers[:, 0])
+        if sparse
+        else Dense(placed(places, numbers, prod(shape), data).reshape(shape))
+    )
+    _tell_columns(sheet, labels, [value])
+    levels, origin = tuple(own.cells for own in records.labels), Origin(sheet.name, records.first_lines())
+    return _accounted(LabelledArray(cells, tuple(modes), levels, origin), sheet, "long", tables)
+
+
+def _on_common_levels(records: Records) -> Records:
+    *others, rows, columns = records.labels
+    levels, places = united(rows.cells, columns.cells)
+    return replace(records, labels=[*others, Coded(rows.codes, levels), Coded(places[columns.codes], levels)])
 
 
 def unfolded(sheet: Sheet, shape: Sequence[int], modes: Sequence[str], memory: int) -> LabelledArray:
     """Bare numbers: the first mode down the rows, and the second running fastest along them."""
     require_room(shape, memory, sheet.name)
-    rows, width = sheet.load(), prod(shape[1:])
-    if len(rows) == shape[0] + 1 and not any(map(is_number, rows[0][1])):
+    rows, width, header = sheet.load(), prod(shape[1:]), sheet.reading.header
+    if header or sheet.grid.declared:
+        rows = [row for row in rows if row[0] >= sheet.heading.first]
+    elif header is None and len(rows) == shape[0] + 1 and not any(map(is_number, rows[0][1])):
         rows, sheet.detected["title_rows"] = rows[1:], 1
     if len(rows) != shape[0]:
         raise InputError(
             f"data.shape asks for {shape[0]} rows, but {sheet.name} has {len(rows)}. Correct it.", ("data", "shape")
         )
     for line, cells in rows:
-        if len(cells) < width or any(map(str.strip, cells[width:])):
+        if len(cells) < width or extent(cells) > width:
             raise sheet.error(line, f"this row has {len(cells)} cells, but data.shape asks for {width}. Correct one.")
     sheet.header = numbered(width)
-    values = sheet.numbers(range(width), rows).reshape(shape, order="F")
+    values: Array = sheet.numbers(range(width), rows).reshape(shape, order="F")
     origin = Origin(sheet.name, [np.array([line for line, _ in rows])])
-    return _labelled(Dense(values), modes, [numbered(size) for size in shape], origin, sheet, "unfolded")
+    array = LabelledArray(Dense(values), tuple(modes), tuple(numbered(size) for size in shape), origin)
+    return _accounted(array, sheet, "unfolded", ())
 
 
-def stacked(parts: Sequence[LabelledArray], names: Sequence[str], mode: str, data: Data, memory: int) -> LabelledArray:
-    """Stack slices along a new first mode, matching their levels by label."""
-    labels, places = [list(levels) for levels in parts[0].labels], []
-    for part in parts:
-        merged = [united(known, more) for known, more in zip(labels, part.labels)]
-        labels = [levels for levels, _ in merged]
-        places.append(np.ix_(*(index for _, index in merged)))
-    shape = [len(parts), *map(len, labels)]
-    require_room(shape, memory, parts[0].origin.name)
-    values = np.full(shape, 0.0 if data.absent == "zero" else np.nan)
-    notices = [notice for part in parts for notice in part.notices]
-    for layer, part, place in zip(values, parts, places):
-        layer[place] = part.values
-    if short := next((part for part in parts if part.shape != values.shape[1:]), None):
-        axis = next(axis for axis, levels in enumerate(labels) if len(levels) != short.shape[axis])
-        absent = [label for label, found in zip(labels[axis], match(labels[axis], short.labels[axis])) if found < 0]
-        message = f"{short.origin.name} lacks {short.modes[axis]} {quoted(absent, 3)}, which other slices have."
-        notices.append(Notice("labels", f"{message} Those cells count as {data.absent}; check the spelling."))
-    first, origin = parts[0], Origin(", ".join(data.path))
-    detected = {**first.detected, "layout": "slices", "slices": len(parts)}
-    return LabelledArray(Dense(values), (mode, *first.modes), (list(names), *labels), origin, detected, tuple(notices))
+def _too_many_labels(modes: Sequence[str]) -> str:
+    return f"Check that data.modes ({quoted(modes)}) names crossed factors and no identifier. {MORE_ROOM}"
 
 
-def paired(array: LabelledArray, form: Form) -> LabelledArray:
-    """Put the columns in the order of the rows. A triangle may lack its empty first or last row and column."""
-    rows, columns = array.labels[-2:]
-    if list(rows) == list(columns):
-        return array
-    levels, places = united(rows, columns)
-    row_places = np.arange(len(rows))
-    strays = [len(levels) - len(columns), len(levels) - len(rows)]
-    if any(strays) and not (form.symmetric and max(strays) == 1 and _is_triangle(array.values)):
-        raise _unpaired(array, levels, places)
-    if places[0] >= len(rows):  # the first level of a lower triangle has no row
-        levels, row_places, places = [levels[-1], *rows], row_places + 1, (places + 1) % len(levels)
-    values = np.full((*array.shape[:-2], len(levels), len(levels)), np.nan)
-    values[..., row_places[:, None], places] = array.values
-    origin = array.origin if not any(strays) else Origin(array.origin.name)
-    return replace(array, cells=Dense(values), labels=(*array.labels[:-2], levels, levels), origin=origin)
+def _tell_columns(sheet: Sheet, labels: Sequence[int], measurements: Sequence[int]) -> None:
+    known, attributes = {*labels, *measurements}, sheet.detected.get("attribute_columns", [])
+    unused = [name for n, name in enumerate(sheet.header) if name and n not in known and name not in attributes]
+    sheet.detected["label_columns"] = [sheet.shown(column) for column in labels]
+    sheet.detected["measurement_columns"] = [sheet.header[column] for column in measurements]
+    sheet.detected |= {"unused_columns": unused} if unused else {}
+    sheet.detected |= {"repeated_label_columns": len(sheet.heading.echoes)} if sheet.heading.echoes else {}
 
 
-def _is_triangle(values: Array) -> bool:
-    return bool(np.isnan(values[..., 0, -1]).all() or np.isnan(values[..., -1, 0]).all())
-
-
-def _unpaired(array: LabelledArray, levels: Sequence[str], places: Array) -> InputError:
-    rows = array.labels[-2]
-    only_rows = [rows[index] for index in np.setdiff1d(np.arange(len(rows)), places)]
-    faults = [f"only {array.modes[-2]!r} has {quoted(only_rows, 4)}"] if only_rows else []
-    faults += [f"only {array.modes[-1]!r} has {quoted(levels[len(rows) :], 4)}"] if len(levels) > len(rows) else []
-    return InputError(
-        f"the last two modes must have the same levels, but {' and '.join(faults)}. "
-        "Correct the labels, or put the two modes that are a pair last in data.modes.",
-        ("data", "modes"),
-        array.origin.name,
-    )
+def _accounted(array: LabelledArray, sheet: Sheet, layout: str, tables: Tables) -> LabelledArray:
+    return replace(array, detected={"layout": layout, **sheet.detected}, notices=tuple(sheet.notices), tables=tables)

@@ -1,19 +1,22 @@
 """From a job's `data` to a labelled array."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from mlinc.algebra.sparse import Sparse
 from mlinc.data import layouts
-from mlinc.data.array import Form, LabelledArray, Origin
+from mlinc.data.array import Form, LabelledArray
+from mlinc.data.beside import InUse
+from mlinc.data.blocks import bare_blocks, headed_blocks
 from mlinc.data.files import binary_sheet, open_sheets, refuse_keys
-from mlinc.data.labels import lookalikes
-from mlinc.data.limits import require_room
+from mlinc.data.formats.contents import Contents
+from mlinc.data.labels import lookalikes, match
+from mlinc.data.layouts import Wanted
 from mlinc.data.named import read_array
+from mlinc.data.pairs import paired
 from mlinc.data.sheet import Sheet
+from mlinc.data.slices import stacked
+from mlinc.data.totals import summary_notices
 from mlinc.data.variables import binary_format, read_binary
 from mlinc.errors import InputError, Notice
 from mlinc.job.reading import Data
@@ -21,95 +24,134 @@ from mlinc.job.source import Folder, shown
 
 KEY = ("data",)
 
-_TOTALS = {"total", "totals", "sum", "grand total", "mean", "average"}
+Part = tuple[str, Sheet | tuple[Contents, str]]  # a slice's name, and a table or else an array with its file's name
 
 
-def read_data(
-    data: Data, folder: Folder, form: Form, memory: int, in_use: Mapping[str, Collection[str]] | None = None
-) -> LabelledArray:
+def read_data(data: Data, folder: Folder, form: Form, memory: int, in_use: InUse | None = None) -> LabelledArray:
     """`in_use` has, per mode, the attributes that the job takes from the data's own table: no measurements."""
-    paths = folder.files(data.path, (*KEY, "path"))
+    paths, wanted = folder.files(data.path, (*KEY, "path")), Wanted(data, form, memory, in_use or {})
     if len(paths) == 1 and data.sheet != "all" and not folder.is_glob(data.path[0], KEY):
-        array = _read_file(paths[0], data, data.modes, form, memory, folder)[0][1]
+        array = _read_part(_parts(paths[0], wanted)[0], data.modes, wanted, folder)
     else:
-        array = _read_slices(paths, data, form, memory, folder)
-    return finished(array, form)
+        array = _read_slices(paths, wanted, folder)
+    return finished(array, form, totals=True)
 
 
-def finished(array: LabelledArray, form: Form) -> LabelledArray:
-    """Match a pair by label, and warn of labels that look like slips."""
+def read_table(sheet: Sheet, data: Data, form: Form, memory: int, in_use: InUse | None = None) -> LabelledArray:
+    """As `read_data`, for a table that is open already."""
+    return finished(_read_sheet(sheet, data.modes, Wanted(data, form, memory, in_use or {})), form, totals=True)
+
+
+def finished(array: LabelledArray, form: Form, *, totals: bool = False) -> LabelledArray:
+    """Match a pair by label, and warn of labels that look like slips, and if asked of `totals`."""
     if form.paired:
-        array = layouts.paired(array, form)
-    for mode, levels in list(zip(array.modes, array.labels))[: len(array.modes) - form.paired]:
+        array = paired(array, form)
+    axes = len(array.modes) - form.paired
+    for mode, levels in list(zip(array.modes, array.labels))[:axes]:
         if len(levels) <= 20_000 and not levels[-1].isdecimal() and (twins := lookalikes(levels)):
-            message = (
-                f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels. If they are one, spell them alike."
-            )
-            array = array.noting(Notice("labels", message))
-        if levels[-1].lower() in _TOTALS:
-            message = f"{mode} {levels[-1]!r} is fitted like any other level. If it sums up the rest, remove it."
-            array = array.noting(Notice("labels", message))
-    return array
+            message = f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels."
+            array = array.noting(Notice("labels", f"{message} If they are one, spell them alike."))
+    return array.noting(*summary_notices(array, axes, arithmetic=totals))
 
 
-def _read_slices(paths: Sequence[Path], data: Data, form: Form, memory: int, folder: Folder) -> LabelledArray:
-    modes = data.modes or ["slice", "row", "column"]
-    if len(modes) < 3:
-        raise InputError(
-            "data.modes needs a name for the slices first, and then for their rows and columns. Give all three.",
-            (*KEY, "modes"),
-        )
+def _parts(path: Path, wanted: Wanted) -> list[Part]:
+    data, name, stem = wanted.data, shown(path), Path(path.name.removesuffix(".gz")).stem
+    if not binary_format(path):
+        return [
+            (own.title if data.sheet == "all" else stem, own) for own in open_sheets(path, data, KEY, wanted.memory)
+        ]
+    contents = read_binary(path, data, wanted.memory)
+    return [(stem, binary_sheet(contents, name, data, KEY) if contents.is_table else (contents, name))]
+
+
+def _read_part(part: Part, modes: Sequence[str] | None, wanted: Wanted, folder: Folder) -> LabelledArray:
+    if isinstance(source := part[1], Sheet):
+        return _read_sheet(source, modes, wanted)
+    return read_array(*source, modes, wanted.form, wanted.memory, wanted.data, folder)
+
+
+def _read_slices(paths: Sequence[Path], wanted: Wanted, folder: Folder) -> LabelledArray:
+    data = wanted.data
+    modes = _slice_modes(data.modes, "data.path names several tables")
     refuse_keys(data, KEY, ["shape"], "slices in separate files or sheets")
     if data.sheet == "all" and len(paths) > 1:
         raise InputError("data.sheet is 'all', but data.path names several files. Stack one or the other.", KEY)
-    parts = [part for path in paths for part in _read_file(path, data, modes[1:], form, memory, folder)]
-    names, arrays = [title for title, _ in parts], [array for _, array in parts]
+    names, arrays, axis = list[str](), list[LabelledArray](), 0
+    for part in (part for path in paths for part in _parts(path, wanted)):
+        if not arrays and isinstance(part[1], Sheet) and data.modes:
+            part[1].triangular = wanted.form.symmetric and not data.value
+            axis = _axis_of_slices(part[1], modes)
+        names.append(part[0])
+        arrays.append(_read_part(part, [*modes[:axis], *modes[axis + 1 :]], wanted, folder))
     if len(set(names)) < len(names):
         names = [f"{path.parent.name}/{title}" for path, title in zip(paths, names)]
     if len(set(names)) < len(names):
         raise InputError("data.path names two slices alike. Rename one of the files.", (*KEY, "path"))
-    if any(isinstance(array.cells, Sparse) for array in arrays) and (stack := _stack_sparse(arrays)):
-        first = arrays[0]
-        return replace(
-            first, cells=stack, modes=tuple(modes), labels=(names, *first.labels), origin=Origin(data.path[0])
-        )
-    for array in arrays:
-        require_room((len(arrays), *array.shape), memory, array.origin.name)
-    arrays = [array.holding(array.cells.dense()) if isinstance(array.cells, Sparse) else array for array in arrays]
-    arrays = [layouts.paired(array, form) if form.paired else array for array in arrays]
-    return layouts.stacked(arrays, names, modes[0], data, memory)
+    return _stacked_along(arrays, names, modes, axis, wanted)
 
 
-def _stack_sparse(arrays: Sequence[LabelledArray]) -> Sparse | None:
-    parts = [array.cells for array in arrays if isinstance(array.cells, Sparse) and array.labels == arrays[0].labels]
-    if len(parts) < len(arrays) or len(parts[0].shape) != 2:
-        return None
-    layer = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
-    cells = (layer, *(np.concatenate([part.cells[axis] for part in parts]) for axis in (0, 1)))
-    return Sparse((len(parts), *parts[0].shape), cells, np.concatenate([part.values for part in parts]))
+def _slice_modes(modes: Sequence[str] | None, cause: str) -> Sequence[str]:
+    if modes and len(modes) < 3:
+        message = f"{cause}, so data.modes needs a name for the slices first, and then for their rows and columns."
+        raise InputError(f"{message} Give all three.", (*KEY, "modes"))
+    return modes or ["slice", "row", "column"]
 
 
-def _read_file(
-    path: Path, data: Data, modes: Sequence[str] | None, form: Form, memory: int, folder: Folder
-) -> list[tuple[str, LabelledArray]]:
-    """One array per table in the file, each with the name that it has as a slice."""
-    name, stem = shown(path), Path(path.name.removesuffix(".gz")).stem
-    if not binary_format(path):
-        refuse_keys(data, KEY, ["variable"], "a table")
-        sheets = open_sheets(path, data, KEY, memory)
-        titles = [sheet.title if data.sheet == "all" else stem for sheet in sheets]
-        return [(title, _read_sheet(sheet, data, modes, form, memory)) for title, sheet in zip(titles, sheets)]
-    contents = read_binary(path, data, memory)
-    if not contents.is_table:
-        return [(stem, read_array(contents, name, modes, form, memory, data, folder))]
-    return [(stem, _read_sheet(binary_sheet(contents, name, data, KEY), data, modes, form, memory))]
+def _axis_of_slices(sheet: Sheet, modes: Sequence[str]) -> int:
+    """The first mode, unless a column of labels has its name; then the first that no column has."""
+    try:
+        places = match(modes, sheet.header).tolist()
+        if places[0] < 0 or min(places) >= 0 or len({cells[places[0]] for _, cells in sheet.head}) == 1:
+            return 0
+    except InputError:  # a bare triangle has no header, and any real fault is met again
+        return 0
+    return places.index(-1) if places[0] < len(modes) - 1 or sheet.kind(places[0]) != "number" else 0
 
 
-def _read_sheet(sheet: Sheet, data: Data, modes: Sequence[str] | None, form: Form, memory: int) -> LabelledArray:
+def _stacked_along(
+    arrays: Sequence[LabelledArray], names: Sequence[str], modes: Sequence[str], axis: int, wanted: Wanted
+) -> LabelledArray:
+    if axis > len(modes) - 3:  # the last two modes of a slice are then not the pair
+        wanted = replace(wanted, form=replace(wanted.form, paired=False))
+    array = stacked(arrays, names, modes[axis], wanted)
+    return array.transposed([array.modes.index(mode) for mode in modes]) if axis else array
+
+
+def _read_sheet(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:
+    data = wanted.data
+    if isinstance(data.labels, Mapping):
+        message = f"data.labels can point to the labels of an array, but {sheet.name} is a table."
+        raise InputError(f"{message} Put them in its header and first columns.", (*KEY, "labels"))
     if data.shape:
-        refuse_keys(data, KEY, ["duplicates", "absent"], "bare numbers")
-        return layouts.unfolded(sheet, data.shape, modes or layouts.default_modes(len(data.shape)), memory)
+        refuse_keys(data, KEY, ["duplicates", "absent", "columns", "ignore"], "bare numbers")
+        return layouts.unfolded(sheet, data.shape, modes or layouts.default_modes(len(data.shape)), wanted.memory)
     if data.value:
-        return layouts.long(sheet, modes or (), data, form, memory)
-    sheet.triangular = form.symmetric
-    return layouts.wide(sheet, modes or layouts.default_modes(2), data, memory)
+        refuse_keys(data, KEY, ["columns", "ignore", "labels"], "a long table, of which only the named columns count")
+        return layouts.long(sheet, modes or (), wanted)
+    sheet.triangular = wanted.form.symmetric
+    if blocks := bare_blocks(sheet, wanted.form, several=len(modes or ()) > 2):
+        own = replace(wanted, data=data.model_copy(update={"labels": None})) if blocks[0].grid.declared else wanted
+        return layouts.wide(blocks[0], modes, own) if len(blocks) == 1 else _read_blocks(blocks, modes, own)
+    return _read_headed(sheet, modes, wanted)
+
+
+def _read_headed(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:
+    """One table; or, where that fails or finds the header among the levels, one below the other."""
+    try:
+        array = layouts.wide(sheet, modes, wanted)
+    except InputError:
+        if not (blocks := headed_blocks(sheet)):
+            raise
+    else:
+        # Tables with numbers for names can pass as one, with the second header as a row.
+        if not any(sheet.header[0] in levels for levels in array.labels) or not (blocks := headed_blocks(sheet)):
+            return array
+    return _read_blocks(blocks, modes, wanted)
+
+
+def _read_blocks(blocks: Sequence[Sheet], modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:
+    axis = _axis_of_slices(blocks[0], modes) if modes and len(modes) > 2 else 0
+    modes = _slice_modes(modes, f"{blocks[0].name} holds {len(blocks)} tables, one below the other")
+    arrays = [layouts.wide(block, [*modes[:axis], *modes[axis + 1 :]], wanted) for block in blocks]
+    array = _stacked_along(arrays, [block.title for block in blocks], modes, axis, wanted)
+    return replace(array, detected={**array.detected, "stacked": True})

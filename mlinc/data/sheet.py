@@ -1,127 +1,156 @@
-"""A table with a header, whichever kind of file it came from."""
+"""A table with named columns, whichever kind of file it came from."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.data.labels import clean, encode, match
-from mlinc.data.numbers import Numerals, detect_decimal, is_number
-from mlinc.data.text import Row
+from mlinc.data.dates import is_date
+from mlinc.data.formats.grid import Declared, Grid, Listed, Row, Run, Uncalculated
+from mlinc.data.heading import Heading, find_heading
+from mlinc.data.labels import match
+from mlinc.data.margins import count_notes, extent, head_of, is_narrow, spacing
+from mlinc.data.numbers import ERROR, Numerals, detect_decimal, is_limit, is_number, is_numeric
 from mlinc.errors import InputError, Key, Notice, dotted, suggestion
 from mlinc.job.reading import Reading
 
-HEAD = 200  # rows that are looked at to find the header
 
-
-@dataclass(frozen=True)
-class Columns:
-    """Label columns as (codes, levels), a matrix of number columns, and the line of each row."""
-
-    labels: list[tuple[Array, list[str]]]
-    numbers: Array
-    lines: Sequence[int]
-
-
-# Reads a large, regular table quickly; gives None wherever the careful reader must have a look.
-Quick = Callable[["Sheet", Sequence[int], Sequence[int]], Columns | None]
-
-
-@dataclass
+@dataclass(eq=False)
 class Sheet:
-    """`head` has the first rows that hold anything, and `load` gives them all."""
+    """A grid's header and the rows below it. Columns count from the first that holds anything."""
 
-    name: str
-    head: list[Row]
-    load: Callable[[], list[Row]]
+    grid: Grid
     reading: Reading
     key: Key
-    title: str = ""  # the sheet's name in its workbook
-    detected: dict[str, Any] = field(default_factory=dict)
-    notices: list[Notice] = field(default_factory=list)
-    quick: Quick | None = None
     triangular: bool = False  # short rows may form a triangle
+    detected: dict[str, Any] = field(init=False)
+    notices: list[Notice] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.detected, self.notices = dict(self.grid.detected), list(self.grid.notices)
 
     def __getstate__(self) -> dict[str, Any]:
         """A table of attributes goes to other processes with its rows, and without its file."""
-        return {**self.__dict__, "rows": self.rows, "load": None, "quick": None}
+        rows, grid = self.rows, replace(Grid.of_rows(self.name, [], {}), declared=self.grid.declared)
+        return {**self.__dict__, "rows": rows, "grid": grid, "runs": []}
+
+    @property
+    def name(self) -> str:
+        return self.grid.name
+
+    @property
+    def title(self) -> str:
+        return self.grid.title
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(message, self.key, f"{self.name}:{line}")
 
-    @cached_property
-    def start(self) -> int:
-        """The header's place among the rows: the first that is not a title."""
-        if len(self.head) < 2:
-            raise InputError("the table has no rows below a header. Check the file.", self.key, self.name)
-        rows = [[cell.strip() for cell in cells] for _, cells in self.head]
-        return next((index for index in range(len(rows) - 2) if not self._is_title(rows[index:])), len(rows) - 2)
+    def warn(self, code: str, line: int | None, message: str) -> None:
+        notice = Notice(code, f"{self.name}{'' if line is None else f':{line}'}: {message}")
+        if notice not in self.notices:
+            self.notices.append(notice)
 
-    def _is_title(self, rows: list[list[str]]) -> bool:
-        """A title is narrower than the table; if barely so, the next row must look like the header."""
-        filled, width = sum(map(bool, rows[0])), max(sum(map(bool, row)) for row in rows[1:])
-        below = [any(map(is_number, row[1:])) for row in rows[1:3]]
-        header_follows = not below[0] and below[-1]
-        if rows[0][0].startswith("#") and not rows[1][0].startswith("#") and filled >= width:
-            return header_follows
-        if filled <= 1 and width > 2:
-            return True
-        if filled == 1 and rows[0][0] and width == 2:
-            return header_follows or len(rows[0]) > 1 or not is_number(rows[1][-1]) or is_number(rows[1][0])
-        if filled < width - 1 and not any(map(is_number, rows[0][1:])) and _extent(rows[0]) < width - 1:
-            return header_follows or _extent(rows[0]) <= width / 2
-        return filled < width and (rows[0][0].startswith("#") or (header_follows and bool(rows[0][0])))
+    def setting(self, name: str) -> str:
+        """The job's key for how this table is read."""
+        return dotted((*self.key, name))
 
-    @property
-    def header_line(self) -> int:
-        return self.head[self.start][0]
+    def made(self, names: list[str], rows: list[Row], categories: Mapping[int, tuple[str, ...]]) -> "Sheet":
+        """A table that is put together from this one's cells. Its first column holds labels."""
+        grid = replace(Grid.of_rows(self.name, rows, self.detected), declared=Declared(0, 1, categories))
+        made = Sheet(grid, self.reading, self.key)
+        made.heading = Heading(names, [names], [], rows[0][0])
+        return made
+
+    def load(self) -> list[Row]:
+        """All the file's rows, with no regard to a header."""
+        return list(self.grid.rows())
 
     @cached_property
-    def margin(self) -> int:
-        """Empty columns on the left."""
-        return min(next(n for n, cell in enumerate(cells) if cell.strip()) for _, cells in self.head[self.start :])
+    def heading(self) -> Heading:
+        heading = find_heading(self.grid, self.reading, self.key, triangular=self.triangular)
+        if not self.grid.declared:
+            found = {"title_rows": heading.above, "skipped_lines": list(heading.below)}
+            self.detected["header_lines"] = heading.lines
+            self.detected |= {name: value for name, value in found.items() if value}
+            self.detected |= {"header": "one cell short"} if heading.short else {}
+        for line, names in zip(heading.lines, heading.levels):
+            self.refuse_faults((line, "the header", name) for name in names)
+        return heading
 
     @cached_property
     def header(self) -> list[str]:
-        """Column names. R leaves out the name of the label column, and a blank one is put in."""
-        names = [clean(cell) for cell in self.head[self.start][1][self.margin :]]
-        body = [cells[self.margin :] for _, cells in self.head[self.start + 1 :]]
-        if self.start:
-            self.detected["title_rows"] = self.start
-        longer = [len(cells) > len(names) for cells in body]
-        if (all(longer) or self.triangular) and max(map(_extent, body)) == _extent(names) + 1 and names[0]:
-            self.detected["header"] = "one cell short"
-            names = ["", *names]
-        return names[: _extent(names)]
+        return self.heading.names
+
+    @property
+    def header_line(self) -> int:
+        return self.heading.lines[-1] if self.heading.lines else self.heading.first
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The rows below the header as the file has them, without the notes that follow them."""
+        runs, margin, width = list(self.grid.runs(self.heading.first)), self.heading.margin, len(self.header)
+        if not self.grid.declared:
+            runs = self._without_notes(runs)
+        head = head_of(row for run in runs for row in run.rows())
+        if not head:
+            raise InputError("the table has no rows below a header. Check the file.", self.key, self.name)
+        if self.triangular and any(len(cells) < margin + width for _, cells in head):
+            return [Listed(_as_square([row for run in runs for row in run.rows()], margin, width))]
+        return runs
+
+    def _without_notes(self, runs: list[Run]) -> list[Run]:
+        margin, width, narrow = self.heading.margin, len(self.header), list[Row]()
+        rows: list[Row] = []
+        while runs and not rows:
+            rows = list(runs.pop().rows())
+            while rows and (runs or len(rows) > 1) and is_narrow(rows[-1][1][margin:], width):
+                narrow.append(rows.pop())
+        if narrow and rows:
+            ends = [(line, cells[margin:] if extent(cells) > margin else cells) for line, cells in narrow[::-1]]
+            step = spacing(head_of(self.grid.rows(self.heading.first)))
+            if count := count_notes(rows[-1][0], ends, step, width):
+                first, last = narrow[count - 1][0], narrow[0][0]
+                lines = "looks like a note and was" if count == 1 else f"to line {last} look like notes and were"
+                self.notices.append(Notice("footer", f"{self.name}:{first} {lines} skipped."))
+                self.detected["notes_from_line"] = first
+            narrow = narrow[count:]
+        return [*runs, Listed(rows + narrow[::-1])]
+
+    def checked(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """The rows without the margin, each as long as the header."""
+        margin, width = self.heading.margin, len(self.header)
+        for line, cells in rows:
+            if margin or len(cells) != width:
+                if len(cells) < margin + width or extent(cells) > margin + width or extent(cells[:margin]):
+                    raise self._wrong_length(line, cells)
+                yield line, cells[margin : margin + width]
+            else:
+                yield line, cells
+
+    def _wrong_length(self, line: int, cells: Sequence[str]) -> InputError:
+        margin, width = self.heading.margin, len(self.header)
+        count = min(len(cells), max(extent(cells), margin + width)) - (0 if extent(cells[:margin]) else margin)
+        expected = f"the header on line {self.header_line} names" if self.heading.lines else "the table has"
+        return self.error(
+            line,
+            f"this row has {count} cells, but {expected} {width} columns. Give each column a name and each row a cell "
+            f"for it, quote any label that holds the separator, or set {self.setting('separator')} or "
+            f"{self.setting('header')}.",
+        )
+
+    @cached_property
+    def head(self) -> list[Row]:
+        """The first of `rows`."""
+        return head_of(self.checked(row for run in self.runs for row in run.rows()))
 
     @cached_property
     def rows(self) -> list[Row]:
-        """The rows below the header, each as long as it."""
-        width = len(self.header)
-        rows = [(line, cells[self.margin :]) for line, cells in self.load()[self.start + 1 :]]
-        while len(rows) > 1 and width > 2 and _extent(rows[-1][1]) == 1 and _is_note(rows[-1][1][0]):
-            self.notices.append(Notice("footer", f"{self.name}:{rows.pop()[0]} looks like a note and was skipped."))
-        if self.triangular:
-            rows = _as_square(rows, width)
-        for line, cells in rows:
-            if len(cells) != width:
-                self._check_length(line, cells)
-                cells[:] = cells[:width]
-        return rows
-
-    def _check_length(self, line: int, cells: list[str]) -> None:
-        width = len(self.header)
-        if len(cells) < width or _extent(cells) > width:
-            raise self.error(
-                line,
-                f"this row has {min(len(cells), max(_extent(cells), width))} cells, but the header on line "
-                f"{self.header_line} names {width} columns. Give each column a name and each row a cell for it, "
-                f"quote any label that holds the separator, or set {dotted((*self.key, 'separator'))}.",
-            )
+        """The rows below the header, each as long as it. For a table that may be large, use `read_columns`."""
+        return list(self.checked(row for run in self.runs for row in run.rows()))
 
     def column(self, name: str, key: Key) -> int:
         (index,) = match([name], self.header)
@@ -132,33 +161,47 @@ class Sheet:
             raise self.error(self.header_line, f"the column {name!r} is repeated. Rename or remove one.")
         return int(index)
 
-    def numerals(self, columns: Sequence[int], rows: Sequence[Row]) -> Numerals:
+    def shown(self, column: int) -> str:
+        return self.header[column] or str(column + 1)
+
+    def categories(self, column: int) -> tuple[str, ...] | None:
+        """The categories that the file declares: empty if it only says that the column has some, or else None."""
+        if self.grid.declared:
+            return self.grid.declared.categories.get(column)
+        return () if self.heading.types.get(column) == "categorical" else None
+
+    @cached_property
+    def blanks(self) -> Numerals:
+        """Tells which cells are missing."""
+        return Numerals(".", self.reading.missing)
+
+    def kind(self, column: int) -> Literal["number", "text", "date", "blank"]:
+        """What the first rows hold in a column. One number is enough to make it a column of numbers."""
+        if self.categories(column) is not None:
+            return "text"
+        words = []
+        for cell in (cells[column].strip() for _, cells in self.head):
+            if not self.blanks.is_missing(cell):
+                if is_numeric(cell) or cell.lower() in ("true", "false"):
+                    return "number"
+                words.append(cell)
+        return "blank" if not words else "date" if all(map(is_date, words[:5])) else "text"
+
+    def numerals(self, columns: Sequence[int], rows: Iterable[Row]) -> Numerals:
         """The way numbers are written, judged from these cells unless the job says."""
         decimal: str | None = self.reading.decimal
         if decimal is None:
-            cells = (cells[n] for _, cells in rows for n in columns if n < len(cells))
+            cells = ((line, cells[n]) for line, cells in rows for n in columns if n < len(cells))
             decimal, doubt = detect_decimal(cells, self.detected.get("separator"))
             if doubt is not None:
                 raise self.error(
-                    next(line for line, cells in rows if doubt in cells),
-                    f"{doubt.strip()!r} may have a decimal mark or a thousands separator, and no other cell "
-                    f"settles which. Set {dotted((*self.key, 'decimal'))} to ',' or '.'.",
+                    doubt[0],
+                    f"{doubt[1].strip()!r} may have a decimal mark or a thousands separator, and no other cell "
+                    f"settles which. Set {self.setting('decimal')} to ',' or '.'.",
                 )
-        self.detected["decimal"] = decimal
-        return Numerals(decimal, self.reading.missing)
-
-    def columns(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
-        if self.quick and (quickly := self.quick(self, labels, numbers)):
-            return quickly
-        lines = [line for line, _ in self.rows]
-        coded = [encode(cells[column] for _, cells in self.rows) for column in labels]
-        for column, (codes, levels) in zip(labels, coded):
-            if "" in levels:
-                raise self.error(
-                    lines[int((codes == levels.index("")).argmax())],
-                    f"the label in column {self.header[column] or column + 1!r} is blank. Give every row its label.",
-                )
-        return Columns(coded, self.numbers(numbers, self.rows), lines)
+        if self.detected.get("format") in ("text", "workbook"):
+            self.detected["decimal"] = decimal
+        return Numerals(decimal, self.reading.missing, self.reading.below_limit)
 
     def numbers(self, columns: Sequence[int], rows: Sequence[Row], numerals: Numerals | None = None) -> Array:
         """The cells as numbers, with NaN where they are missing."""
@@ -167,38 +210,49 @@ class Sheet:
         values = numerals.many(flat).reshape(len(rows), len(columns))
         if np.isinf(values).any():
             row, place = np.argwhere(np.isinf(values))[0]
-            column = columns[place]
-            raise self.not_a_number(rows[row][0], self.header[column] or str(column + 1), rows[row][1][column])
+            raise self.not_a_number(rows[row][0], columns[place], rows[row][1][columns[place]])
         return values
 
-    def not_a_number(self, line: int, column: str, cell: str) -> InputError:
-        cell = cell.strip()[:60]
-        fault, remedy = "is not a number", f"list it under {dotted((*self.key, 'missing'))}"
-        if cell.lower().lstrip("+-") in ("inf", "infinity", "∞") or (is_number(cell) and "e" in cell.lower()):
+    def not_a_number(self, line: int, column: int, cell: str, other_remedy: str = "") -> InputError:
+        """The refusal of a cell. `other_remedy` is offered if the cell is plain text."""
+        where, text = f"column {self.shown(column)!r}", cell.strip()[:60]
+        if isinstance(cell, Uncalculated) or ERROR.fullmatch(text):
+            return self._fault(line, where, cell)
+        fault, remedy = "is not a number", f"Correct it, or list it under {self.setting('missing')}.{other_remedy}"
+        if is_limit(text) and not self.reading.below_limit:
+            fault = "is below a detection limit"
+            remedy = f"Say what it counts as under {self.setting('below_limit')}: half, limit, zero or missing."
+        elif text.lower().lstrip("+-") in ("inf", "infinity", "∞") or (is_number(text) and "e" in text.lower()):
             fault = "is not a finite number"
-        elif is_number(cell):
-            fault, remedy = "has another decimal mark than the table", f"set {dotted((*self.key, 'decimal'))}"
-        return self.error(line, f"column {column!r} holds {cell!r}, which {fault}. Correct it, or {remedy}.")
+        elif is_numeric(text):
+            fault, remedy = "has another decimal mark than the table", f"Correct it, or set {self.setting('decimal')}."
+        return self.error(line, f"{where} holds {text!r}, which {fault}. {remedy}")
+
+    def refuse_faults(self, cells: Iterable[tuple[int, str, str]]) -> None:
+        """Refuse a spreadsheet's error or uncalculated formula among cells of text, each with its line and place."""
+        for line, where, cell in cells:
+            if is_fault(cell) and cell not in self.reading.missing:
+                raise self._fault(line, where, cell)
+
+    def _fault(self, line: int, where: str, cell: str) -> InputError:
+        if isinstance(cell, Uncalculated):
+            fault = "a formula that was never calculated. Open the workbook, recalculate it in full, and save it"
+        else:
+            fault = f"a spreadsheet's error. Correct it, or list it in quotes under {self.setting('missing')}"
+        return self.error(line, f"{where} holds {cell.strip()[:60]!r}, {fault}.")
 
 
-def _extent(cells: Sequence[str]) -> int:
-    """The length without trailing empty cells."""
-    return next((index + 1 for index in range(len(cells) - 1, -1, -1) if cells[index].strip()), 0)
+def is_fault(cell: str) -> bool:
+    return isinstance(cell, Uncalculated) or bool(ERROR.fullmatch(cell))
 
 
-def _is_note(cell: str) -> bool:
-    return cell.lstrip().startswith(("#", "*", "(")) or ": " in cell or len(cell.split()) >= 5
-
-
-def _as_square(rows: list[Row], width: int) -> list[Row]:
+def _as_square(rows: list[Row], margin: int, width: int) -> list[Row]:
     """Pad rows that grow (a lower triangle) on the right, and rows that shrink (an upper one) on the left."""
-    lengths = np.array([len(cells) for _, cells in rows])
+    lengths, width = np.array([len(cells) for _, cells in rows]), margin + width
     changes = np.diff(lengths)
-    if lengths.min() >= width or lengths.max() > width or len(rows) < 2:
+    if lengths.max() > width or len(rows) < 2:
         return rows
-    labels = 1
-    if (np.abs(changes) > 1).any():  # several triangles, each row led by a subject too
-        labels = 2
+    labels = margin + (2 if (np.abs(changes) > 1).any() else 1)  # in several triangles, a subject leads each row too
     if (changes[np.abs(changes) <= 1] == 1).all():
         return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     if (changes[np.abs(changes) <= 1] == -1).all():

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlinc import InputError
-from mlinc.data import files, frames
+from mlinc.data.formats import delimited
 from mlinc.data.array import Form
 from mlinc.data.read import read_data
 from mlinc.job.reading import Data
@@ -81,7 +81,7 @@ SAVED = {
 @pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
 @pytest.mark.parametrize("large", [False, True], ids=["careful", "quick"])
 def test_table_as_people_save_it(here, content, large, monkeypatch):
-    monkeypatch.setattr(files, "LARGE", 0 if large else 10**9)
+    monkeypatch.setattr(delimited, "LARGE", 0 if large else 10**9)
     array = read(here.write("data.csv", content), modes=["site", "variable"])
     np.testing.assert_array_equal(array.values, VALUES)
     assert list(array.labels) == LABELS
@@ -287,13 +287,13 @@ def test_triangles_and_shuffled_columns(here, content):
 )
 @pytest.mark.parametrize("large", [False, True], ids=["careful", "quick"])
 def test_faults_are_named_with_their_row(here, content, keys, message, large, monkeypatch):
-    monkeypatch.setattr(files, "LARGE", 0 if large else 10**9)
+    monkeypatch.setattr(delimited, "LARGE", 0 if large else 10**9)
     with pytest.raises(InputError, match=message):
         read(here.write("data.csv", content), **keys)
 
 
 def test_large_sorted_table_keeps_each_cell_with_its_labels(here, monkeypatch):
-    monkeypatch.setattr(frames, "CHUNK_BYTES", 100_000)
+    monkeypatch.setattr(delimited, "RUN_BYTES", 100_000)
     rows = [f"a{i},b{j},c{k},{10_000 * i + 100 * j + k}" for i, j, k in np.ndindex(40, 50, 60)]
     keys = {"modes": ["a", "b", "c"], "value": "v"}
     array = read(here.write("long.csv", "\n".join(["a,b,c,v", *rows])), **keys)
@@ -316,7 +316,9 @@ def test_mistyped_label_is_pointed_out_but_a_triangle_is_not(here):
     (notice,) = read(here.write("wide.csv", "\n".join(["a,b,x,y", *rows])), modes=["a", "b", "c"]).notices
     assert notice.message.startswith("wide.csv:4: a 'sprnig' has only the 1 row that 'spring' lacks")
     pairs = [f"p{i},p{j},1" for i in range(9) for j in range(i)]
-    assert not read(here.write("pairs.csv", "\n".join(["a,b,v", *pairs])), modes=["a", "b"], value="v").notices
+    assert not read(
+        here.write("pairs.csv", "\n".join(["a,b,v", *pairs])), SYMMETRIC, modes=["a", "b"], value="v"
+    ).notices
 
 
 def test_workbook_faults(here):
@@ -394,7 +396,7 @@ def test_fuzzed_table_is_refused_or_read_alike_by_both_readers(here, monkeypatch
     for place, length, piece in edits:
         content = content[:place] + piece + content[place + length :]
     for large in 10**9, 0:
-        monkeypatch.setattr(files, "LARGE", large)
+        monkeypatch.setattr(delimited, "LARGE", large)
         try:
             array = read(here.write("data.csv", content), Form(symmetric=symmetric))
             assert not np.isinf(array.values).any()

@@ -1,21 +1,14 @@
-"""Text files: compression, encoding and separator."""
+"""From a file's bytes to UTF-8 text: compression and encoding."""
 
 import codecs
-import csv
 import gzip
 import io
 import re
 import zlib
-from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
 
 from mlinc.data.limits import MORE_ROOM, readable_size
-from mlinc.data.numbers import is_number
 from mlinc.errors import InputError, Key, Notice, dotted
-
-Row = tuple[int, list[str]]  # a line number, and the cells
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,8 +18,6 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "big5"]
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-_DECLARED_SEPARATOR = re.compile(rb'"?sep=(.)"?\r?\n', re.IGNORECASE)
 
 
 def read_bytes(path: Path, name: str, most: int) -> bytes:
@@ -104,56 +95,3 @@ def _guess_encoding(content: bytes) -> str | None:
             continue
         return candidate.encoding
     return None
-
-
-def declared_separator(content: bytes) -> str | None:
-    """From Excel's `sep=;` line."""
-    found = _DECLARED_SEPARATOR.match(content)
-    return found[1].decode(errors="replace") if found else None
-
-
-def rows_of(content: bytes, separator: str, name: str) -> Iterator[Row]:
-    """The rows that hold anything. A space as separator stands for any run of whitespace."""
-    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", errors="ignore", newline=None)
-    skipped = int(declared_separator(content) is not None and bool(next(lines)))
-    if separator == " ":
-        for number, line in enumerate(lines, 1 + skipped):
-            cells = [a.replace('""', '"') or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
-            if cells:
-                yield number, cells
-        return
-    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1 + skipped
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield number, cells
-            number = reader.line_num + 1 + skipped
-    except csv.Error as error:
-        message = f"this row cannot be split into cells ({error}). Look for a quote that is never closed."
-        raise InputError(message, place=f"{name}:{number}") from None
-
-
-def detect_separator(content: bytes) -> str:
-    """The separator that splits the first rows most evenly, and into most numbers."""
-    end = -1
-    for _ in range(60):
-        end = content.find(b"\n", end + 1)
-        if not 0 <= end < 300_000:
-            break
-    head = content[: end if end > 0 else 1_000_000]
-
-    def score(separator: str) -> float:
-        try:
-            rows = [cells for _, cells in islice(rows_of(head, separator, ""), 60)]
-        except InputError:
-            return -1
-        split = [cells for cells in rows if len(cells) > 1]
-        if not split:
-            return -1
-        cells = [cell for row in split for cell in row[:30] if cell.strip()]
-        even = Counter(map(len, split)).most_common(1)[0][1]
-        numeric = sum(map(is_number, cells)) / max(len(cells), 1)
-        uncut = sum(";" in cell or "\t" in cell for cell in cells) / max(len(cells), 1)  # as when `a;b;1,5` is cut at ,
-        return numeric - uncut + (len(split) + even / 2) / len(rows) - 0.1 * (separator == " ")
-
-    return max([mark for mark in "\t;|, " if mark.encode() in head] or [","], key=score)

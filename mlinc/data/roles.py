@@ -1,0 +1,209 @@
+"""What each column of a wide table is: the labels of a mode, a measurement, or an attribute."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from mlinc.data.labels import match
+from mlinc.data.numbers import is_number
+from mlinc.data.sheet import Sheet
+from mlinc.errors import InputError, Key, dotted, quoted, suggestion
+from mlinc.job.reading import Data
+
+KEY = ("data",)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Modes go by their place in the job. A mode whose column is None has a level per row, numbered."""
+
+    columns: dict[int, int | None]  # the label column of each mode that runs down the table
+    header_modes: list[int]  # the mode of each row of the header
+    guessed: list[int]  # the label columns that were taken by position
+    candidates: list[int]  # the measurements, and any columns of text among them
+    aside: list[int]  # the columns that the job or the file declares to be no measurements
+
+
+def find_roles(sheet: Sheet, modes: Sequence[str], data: Data, in_use: Collection[str]) -> Roles:
+    """Names beat positions: only a mode that the file does not name is given the first place that is left."""
+    header, declared = sheet.header, sheet.grid.declared
+    count = len(modes) - len(sheet.heading.levels)
+    _check_size(sheet, modes, data, count)
+    chosen = _listed(sheet, data.columns, (*KEY, "columns")) if data.columns else None
+    aside = _listed(sheet, data.ignore or [], (*KEY, "ignore"))
+    aside |= {n for n in match([name for name in in_use if match([name], modes)[0] < 0], header).tolist() if n >= 0}
+    rows = _named_rows(sheet, modes, count)
+    named = {} if data.labels is False else _named_columns(sheet, modes, data, rows)
+    unnamed = [axis for axis in range(len(modes)) if axis not in named and axis not in rows.values()]
+    down, across = unnamed[: count - len(named)], iter(unnamed[count - len(named) :])
+    header_modes = [rows[row] if row in rows else next(across) for row in range(len(sheet.heading.levels))]
+    free = [n for n in range(len(header)) if n not in named.values() and n not in (chosen or ())]
+    spare = _spare_columns(sheet, data, [*named.values()], free, aside, len(down))
+    columns: dict[int, int | None] = dict(sorted({**named, **dict(zip(down, spare))}.items()))
+    if named or rows:
+        _warn_of_other_names(sheet, [(modes[axis], n) for axis, n in zip(down, spare) if n is not None])
+    row_numbers = [] if header[0] or (chosen and 0 in chosen) else [0]  # as R and pandas write them
+    taken = {*columns.values(), *row_numbers, *sheet.heading.echoes}
+    rest = [n for n in range(len(header)) if n not in taken]
+    aside |= set(range(declared.index_columns if declared else 0))
+    aside |= {n for n in rest if (n not in chosen if chosen else sheet.categories(n) is not None)}
+    guessed = [n for n in spare if n is not None]
+    return Roles(columns, header_modes, guessed, [n for n in rest if n not in aside], [n for n in rest if n in aside])
+
+
+def _check_size(sheet: Sheet, modes: Sequence[str], data: Data, count: int) -> None:
+    header, rows = sheet.header, len(sheet.heading.levels)
+    if count < 1:
+        raise sheet.error(
+            sheet.header_line,
+            f"the header has {rows} rows, each a mode, so data.modes needs at least {rows + 1} names. "
+            "Add the rest, or name the one line of the header under data.header.",
+        )
+    if data.labels is False and count > 1:
+        message = f"data.labels is false, so the rows can be one mode only, but data.modes leaves {count} for them."
+        raise InputError(f"{message} Remove a mode, or give data.shape.", (*KEY, "labels"))
+    if len(header) <= count and data.labels is not False:
+        raise sheet.error(
+            sheet.header_line,
+            f"the table has {len(header)} column(s), but {len(modes)} modes need {count} of labels and then numbers. "
+            "Check data.modes and data.separator; a long table needs data.value.",
+        )
+    if all(map(is_number, header)) and not sheet.reading.header and not sheet.grid.declared:
+        raise sheet.error(
+            sheet.header_line,
+            "the table starts with numbers, not a header. For bare numbers, add `header: false` and `labels: false` "
+            f"under data, or give data.shape. If these are the columns' labels, add `header: {sheet.header_line}`.",
+        )
+
+
+def _listed(sheet: Sheet, names: Sequence[str], key: Key) -> set[int]:
+    """The columns of these names. `first..last` is a run of them."""
+    columns: set[int] = set()
+    for name in names:
+        if own := _called(sheet, name):
+            columns.update(own)
+            continue
+        cuts = [(name[:at].strip(), name[at + 2 :].strip()) for at in range(len(name)) if name.startswith("..", at)]
+        ends = [(_called(sheet, first), _called(sheet, last)) for first, last in cuts]
+        run = next((range(first[0], last[-1] + 1) for first, last in ends if first and last), None)
+        if run is None:
+            wrong = next(end for end in cuts[0] if not _called(sheet, end)) if cuts else name
+            hint = suggestion(wrong, filter(None, sheet.header))
+            raise InputError(f"{dotted(key)} names {wrong!r}, but {sheet.name} has no such column. {hint}", key)
+        if not run:
+            raise InputError(f"{dotted(key)} has the run {name!r}, whose last column comes first. Turn it round.", key)
+        columns.update(run)
+    return columns
+
+
+def _called(sheet: Sheet, name: str) -> list[int]:
+    """The columns that have this name in any row of the header. Without a header, 3 will do for V3."""
+    for names in [sheet.header, *sheet.heading.levels] if name else ():
+        (place,) = match([name if sheet.heading.lines or not name.isdecimal() else f"V{name}"], names)
+        if place >= 0:
+            return [column for column, other in enumerate(names) if other == names[place]]
+    return []
+
+
+def corner_names(sheet: Sheet, count: int) -> list[str]:
+    """What each row of a header calls itself, in the last of `count` label columns."""
+    levels = sheet.heading.levels
+    return [names[min(count, len(names)) - 1] for names in levels] if len(levels) > 1 else [""]
+
+
+def _named_rows(sheet: Sheet, modes: Sequence[str], count: int) -> dict[int, int]:
+    """The mode of each header row that has a mode's name."""
+    corners = corner_names(sheet, count)
+    found = {row: int(axis) for row, axis in enumerate(match(corners, modes)) if axis >= 0}
+    last = len(corners) - 1
+    if len(set(corners)) < len(corners):  # one merged cell names the label column
+        return {}
+    if found.get(last, count) < count and (not sheet.heading.names_rows or sheet.header[count - 1] == corners[last]):
+        del found[last]  # it names the label column
+    return found
+
+
+def _named_columns(sheet: Sheet, modes: Sequence[str], data: Data, rows: dict[int, int]) -> dict[int, int]:
+    """The column of each mode that has one of its name, unless that name is merely one of the header's levels."""
+    header, count = sheet.header, len(modes) - len(sheet.heading.levels)
+    axes = [axis for axis in range(len(modes) if data.modes else count) if axis not in rows.values()]
+    # In mlinc's own tables, a mode that shares its name with a level is written with a `_`.
+    escaped = match([f"{modes[axis]}_" for axis in axes], header[:count])
+    places = match([modes[axis] for axis in axes], header)
+    found = {axis: int(own if own >= 0 else n) for axis, own, n in zip(axes, escaped, places) if max(own, n) >= 0}
+    front = count + (not header[0] and sheet.kind(0) == "number")
+    unsure = [axis for axis, column in found.items() if column >= front and sheet.kind(column) in ("number", "blank")]
+    words_lead = sheet.kind(0) != "number" and 0 not in found.values()
+    for axis in reversed(unsure):
+        if words_lead or len(found) > count or axis >= count or not _may_be_labels(sheet, found[axis], count):
+            column = found.pop(axis)
+            if axis == len(modes) - 1 and len(header) <= count + 3 and not _tell_rows_apart(sheet, range(count)):
+                raise _is_long(sheet, header[column])
+    if len(found) > count:
+        raise _is_long(sheet, header[max(found.values())])
+    return found
+
+
+def _may_be_labels(sheet: Sheet, column: int, count: int) -> bool:
+    """Where several columns hold labels, each repeats its own; and none is blank."""
+    cells = [cells[column].strip() for _, cells in sheet.head]
+    inner = count == 1 or len(set(cells)) < len(cells) or len(cells) > 100 or all(map(str.isdecimal, cells))
+    return inner and not any(map(sheet.blanks.is_missing, cells[:1]))
+
+
+def _is_long(sheet: Sheet, name: str) -> InputError:
+    return sheet.error(
+        sheet.header_line,
+        f"the column {name!r} has a mode's name, but no mode is left for the header. "
+        "If each row is one cell, name its column of numbers under data.value; if not, add a mode to data.modes.",
+    )
+
+
+def _tell_rows_apart(sheet: Sheet, columns: Sequence[int]) -> bool:
+    return len({tuple(cells[n] for n in columns) for _, cells in sheet.head}) == len(sheet.head)
+
+
+def _spare_columns(
+    sheet: Sheet, data: Data, named: list[int], free: list[int], aside: set[int], count: int
+) -> Sequence[int | None]:
+    """The label columns for `count` modes that no column is named after: as a rule, the first that are free."""
+    if not count or data.labels is False:
+        return [None] * count
+    if declared := sheet.grid.declared:  # a data frame loses no measurement to labels
+        leading = max(declared.index_columns, declared.text_leads)
+        free = [n for n in free if n < leading or sheet.kind(n) in ("text", "date")]
+    plain, wanted = free[:count], [n for n in free if n not in aside][:count]
+    worded = len(wanted) == count and all(sheet.kind(n) != "number" for n in wanted)
+    choices = [wanted, plain] if worded else [plain, wanted]
+    if free[:1] == [0] and not sheet.header[0] and (declared or count + len(named) > 1) and sheet.kind(0) == "number":
+        choices.insert(
+            0, [n for n in free[1 : count + 1] if sheet.kind(n) != "number" and n == free.index(n) and n not in aside]
+        )  # after row numbers
+    choices = [choice for choice in choices if len(choice) == count]
+    if apart := next((choice for choice in choices if _tell_rows_apart(sheet, [*named, *choice])), None):
+        return apart
+    unlabelled = not choices or (declared and not declared.index_columns and data.duplicates == "error")
+    if unlabelled and count == 1 and not named:
+        return [None]
+    if not choices:
+        message = "too few columns are left to hold the labels. Name the modes after their columns under data.modes."
+        raise sheet.error(sheet.header_line, message)
+    return wanted if len(wanted) == count else plain
+
+
+def _warn_of_other_names(sheet: Sheet, taken: Sequence[tuple[str, int]]) -> None:
+    if renamed := [f"{mode!r} is taken to be its {sheet.header[n]!r}" for mode, n in taken if sheet.header[n]]:
+        message = f"only some of data.modes are named in this table, so by position {' and '.join(renamed)}."
+        sheet.warn("labels", sheet.header_line, f"{message} Use its own names to be sure.")
+
+
+def require_names(sheet: Sheet, columns: Sequence[int]) -> None:
+    """Each measurement needs a label of its own."""
+    seen: set[tuple[str, ...]] = set()
+    for column in columns:
+        names = tuple(level[column] for level in sheet.heading.levels)
+        if not all(names) or names in seen:
+            fault = f"repeats the label {quoted(names)}" if all(names) else "has no label"
+            numeric = all(is_number(sheet.header[n]) for n in columns if sheet.header[n])
+            remedy = ", or if this line is no header, add `header: false` under data" if numeric else ""
+            raise sheet.error(sheet.header_line, f"column {column + 1} {fault}. Give each column its own{remedy}.")
+        seen.add(names)

@@ -1,0 +1,103 @@
+"""Levels that are the sum or the mean of the others, found by arithmetic."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.data.array import LabelledArray
+from mlinc.data.labels import as_list
+from mlinc.errors import Notice
+
+PROBES = 200  # fibres that are looked at first; only a level that passes on them is checked on all
+PROBED_CELLS = 100_000
+SUMMARIES = 4  # rows such as total, mean, SD and n that may stand together at either end
+MOST_CHANCE = 1e-4  # that an ordinary level agrees as closely; one that is called a total needs less evidence
+
+_NAME = re.compile(r"(?:grand |sub|row |col(?:umn)? )?(?:totals?|sum|mean|average)|all|overall|avg", re.IGNORECASE)
+_PLAINLY = ("total", "totals", "sum", "grand total", "mean", "average")
+
+
+def summary_notices(array: LabelledArray, axes: int, *, arithmetic: bool) -> Iterator[Notice]:
+    """For each of the first `axes` modes. Without `arithmetic`, only a last level's name is looked at."""
+    for axis, (mode, levels) in enumerate(list(zip(array.modes, array.labels))[:axes]):
+        if found := arithmetic and array.in_memory and _summary(array, axis):
+            level, kind = found
+            message = f"{mode} {levels[level]!r} is the {kind} of the other levels, but is fitted like one of them."
+            remedy = "Remove it, and any other summary beside it"
+            if mode in array.detected.get("header_modes", ()):
+                remedy += f", or add `ignore: {as_list([levels[level]])}` under data"
+            yield Notice("totals", f"{array.origin.of_level(axis, level)}: {message} {remedy}.")
+        elif levels[-1].lower() in _PLAINLY:
+            message = f"{mode} {levels[-1]!r} is fitted like any other level. If it sums up the rest, remove it."
+            yield Notice("labels", message)
+
+
+def _summary(array: LabelledArray, axis: int) -> tuple[int, str] | None:
+    cube, size = np.moveaxis(array.values, axis, 0), array.shape[axis]
+    count = cube.size // size
+    if size < 3 or count < 2:
+        return None
+    probes = np.unique(np.linspace(0, count - 1, min(PROBES, max(8, PROBED_CELLS // size))).astype(int))
+    fibres = np.moveaxis(cube, 0, -1)[np.unravel_index(probes, cube.shape[1:])].T  # levels × probes
+    if not np.nanmax(np.abs(np.nan_to_num(fibres))) < 1e150:
+        return None
+    unit = _last_digit(fibres)
+    for level, others, kind in _candidates(fibres, unit):
+        named = bool(_NAME.fullmatch(array.labels[axis][level]))
+        rest = np.setdiff1d(others, [level])
+        if len(rest) < (2 if kind == "sum" or named else 3):
+            continue
+        chance = _chance(fibres[level], fibres[rest], kind, unit)
+        if chance < (0.05 if named else MOST_CHANCE) and _agrees(cube[level], cube[rest], kind, unit).all():
+            return level, kind
+    return None
+
+
+def _last_digit(values: Array) -> float:
+    """The unit to which the values were rounded."""
+    values = values[np.isfinite(values)][:2000]
+    return next((10.0**-n for n in range(9) if np.abs(np.round(values, n) - values).max(initial=0) < 1e-10), 0.0)
+
+
+def _candidates(fibres: Array, unit: float) -> Iterator[tuple[int, Array, str]]:
+    """Levels to try, each with the levels that it may sum up: any level as a sum, and those at the ends as either."""
+    size, known = len(fibres), np.nan_to_num(fibres)
+    totals = known.sum(axis=0)
+    near = np.abs(2 * known - totals) <= _tolerance(size, "sum", unit, totals)
+    for level in np.flatnonzero((near | np.isnan(fibres)).all(axis=1) & known.any(axis=1))[:3].tolist():
+        yield level, np.arange(size), "sum"
+    for skipped in range(min(SUMMARIES, size - 2)):
+        for depth in range(skipped + 1):
+            for kind in "sum", "mean":
+                yield size - 1 - depth, np.arange(size - 1 - skipped), kind
+                yield depth, np.arange(skipped + 1, size), kind
+
+
+def _tolerance(count: int, kind: str, unit: float, value: Array) -> Array:
+    """Whole numbers add up exactly. The roundings of others add up like a random walk."""
+    rounding = unit * (0.75 if kind == "mean" else 0 if unit == 1 else 0.5 + np.sqrt(count))
+    return np.asarray(rounding + 1e-7 * np.abs(value))
+
+
+def _agrees(level: Array, others: Array, kind: str, unit: float) -> Array:
+    counts, sums = (~np.isnan(others)).sum(axis=0), np.nansum(others, axis=0)
+    value = sums if kind == "sum" else sums / np.maximum(counts, 1)
+    return np.asarray(
+        (np.abs(level - value) <= _tolerance(len(others), kind, unit, value)) | np.isnan(level) | (counts == 0)
+    )
+
+
+def _chance(level: Array, others: Array, kind: str, unit: float) -> float:
+    """Roughly the chance that a level like the others would agree as closely in every fibre; 1 if it does not agree."""
+    seen = ~np.isnan(level) & ((~np.isnan(others)).sum(axis=0) > 1)
+    level, others = level[seen], others[:, seen]
+    if len(level) < 2 or not np.ptp(level) or not _agrees(level, others, kind, unit).all():
+        return 1.0
+    width = np.maximum(2 * _tolerance(len(others), kind, unit, level), unit)
+    spread = np.fmax(np.nanmax(others, axis=0), level) - np.fmin(np.nanmin(others, axis=0), level)
+    as_close = (np.abs(others - level) <= width / 2).mean(axis=0)
+    if (as_close > 0.5).mean() > 0.8:  # it is like most of the others, as in a table of mostly zeros
+        return 1.0
+    return float(np.prod(np.maximum(as_close, width / np.maximum(spread + width, 1e-300))))
