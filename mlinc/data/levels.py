@@ -35,7 +35,7 @@ class LevelTable:
         named, declared = int(match([mode], sheet.header)[0]), sheet.grid.declared
         choices: list[int | None] = [0] if named <= 0 else [0, named] if sheet.header[0] and levels else [named, 0]
         if declared and not declared.index_columns and named < 0:  # a data frame without row names
-            choices = [0, None] if declared.text_leads or sheet.kind(0) != "number" else [None, 0]
+            choices = [0, None] if sheet.kind(0) != "number" else [None, 0]
             if levels and sorted(cells[0] for _, cells in sheet.rows) == sorted(levels):
                 choices = [0]
         elif not sheet.header[0] and len(sheet.header) > 2 and named < 0:  # row numbers, as R and pandas write them
@@ -50,7 +50,7 @@ class LevelTable:
         if not (match(distinct, table.labels) >= 0).any() and named >= 0:
             table = tables[choices.index(named)]
         if table.label_column is not None:
-            sheet.detected["label_columns"] = [sheet.shown(table.label_column)]
+            sheet.detected["label_columns"] = [table.label_name or table.label_column + 1]
         return table
 
     def at(self, mode: str, levels: Sequence[str]) -> "LevelTable":

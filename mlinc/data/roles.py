@@ -169,15 +169,15 @@ def _spare_columns(
     if not count or data.labels is False:
         return [None] * count
     if declared := sheet.grid.declared:  # a data frame loses no measurement to labels
-        leading = max(declared.index_columns, declared.text_leads)
-        free = [n for n in free if n < leading or sheet.kind(n) in ("text", "date")]
+        free = [n for n in free if n < declared.index_columns or sheet.kind(n) in ("text", "date")]
     plain, wanted = free[:count], [n for n in free if n not in aside][:count]
     worded = len(wanted) == count and all(sheet.kind(n) != "number" for n in wanted)
     choices = [wanted, plain] if worded else [plain, wanted]
-    if free[:1] == [0] and not sheet.header[0] and (declared or count + len(named) > 1) and sheet.kind(0) == "number":
+    counted = free[:1] == [0] and not sheet.header[0] and sheet.kind(0) == "number"
+    if counted and (declared or count + len(named) > 1):  # row numbers, if columns of text follow them
         choices.insert(
-            0, [n for n in free[1 : count + 1] if sheet.kind(n) != "number" and n == free.index(n) and n not in aside]
-        )  # after row numbers
+            0, [n for n in range(1, count + 1) if n in free and n not in aside and sheet.kind(n) != "number"]
+        )
     choices = [choice for choice in choices if len(choice) == count]
     if apart := next((choice for choice in choices if _tell_rows_apart(sheet, [*named, *choice])), None):
         return apart

@@ -177,7 +177,10 @@ class Sheet:
 
     def kind(self, column: int) -> Literal["number", "text", "date", "blank"]:
         """What the first rows hold in a column. One number is enough to make it a column of numbers."""
-        if self.categories(column) is not None:
+        declared = self.grid.declared
+        if self.categories(column) is not None or (
+            declared and declared.text_leads and column == declared.index_columns
+        ):
             return "text"
         words = []
         for cell in (cells[column].strip() for _, cells in self.head):

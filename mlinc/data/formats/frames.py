@@ -46,7 +46,7 @@ def frame_grid(frame: Any, name: str, detected: Mapping[str, Any], markers: Sequ
     def runs(first: int) -> list[Run]:
         return [body] if first > len(top) else [Listed(top), body]
 
-    text_leads = bool(types) and types[0].kind == "O" and pd.api.types.infer_dtype(frame[0].iloc[:200]) == "string"
+    text_leads = len(types) > named and pd.api.types.infer_dtype(frame[named].iloc[:200]) == "string"
     return Grid(name, runs, detected, declared=Declared(len(header), named, categories, text_leads))
 
 

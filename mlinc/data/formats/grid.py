@@ -113,7 +113,7 @@ class Declared:
     header_rows: int
     index_columns: int  # the first columns, which hold row names; 0 if the rows have none
     categories: Mapping[int, tuple[str, ...]]  # by column
-    text_leads: bool = False  # the first column is of type text, whatever that looks like
+    text_leads: bool = False  # the first column after those is of type text, whatever that looks like
 
 
 @dataclass(frozen=True)
