@@ -77,8 +77,8 @@ def _layout(path: str) -> dict[str, Any]:
     alike = all(sheet.header == sheets[0].header for sheet in sheets)
     data |= {"sheet": "all" if alike else sheets[0].title} if len(sheets) > 1 else {}
     sheet = sheets[0]
-    if all(map(is_number, sheet.head[0][1])):
-        return data | {"shape": [len(sheet.load()), len(sheet.head[0][1])]}
+    if all(map(is_number, first := next(sheet.grid.rows(), (0, [""]))[1])):
+        return data | {"shape": [len(sheet.load()), len(first)]}
     columns = _label_columns(sheet)
     names, numbers = [sheet.header[column] for column in columns], sheet.header[columns[-1] + 1 :]
     if len(numbers) == 1 and len(columns) > 1:

@@ -17,6 +17,7 @@ from mlinc.batch import Outcome
 from mlinc.cli.messages import printable, say_error, say_warning
 from mlinc.inputs import Inputs
 from mlinc.job.source import shown
+from mlinc.output.account import account
 from mlinc.output.wording import cell_text, constraint_text
 from mlinc.prepare.account import steps_in_lines
 from mlinc.table import Table
@@ -160,13 +161,7 @@ def show_inputs(job: str, inputs: Inputs) -> None:
             rank = f" (design rank {problem.room(axis, dimension)})" if constraint.linear else ""
             owner = f" in {dimension.name}" if dimension.name else ""
             _line(f"{data.modes[axis]}{owner} is constrained {constraint_text(constraint)}{rank}.")
-    for key, detected in inputs.detected.items():
-        found = (
-            f"{name.replace('_', ' ')} {value!r}"
-            if name in ("separator", "decimal")
-            else f"{name.replace('_', ' ')} {value}"
-            for name, value in detected.items()
-        )
-        _line(f"Read {key} with {', '.join(found)}.")
+    for paragraph in account(inputs.detected):
+        _line(paragraph)
     for notice in inputs.notices:
         say_warning(f"{job}: {notice}")

@@ -48,7 +48,7 @@ def test_check_tells_what_it_read_and_writes_nothing(here):
     outcome = here.mlinc(
         "check", here.job(model="cp", data="data.csv", rank=1, constraints={"row": {"design": "sites.csv"}})
     )
-    for part in "Missing cells: 1 of 6", "design rank 1", "separator ';'", "decimal ','", "title rows 1":
+    for part in "Missing cells: 1 of 6", "design rank 1", "split at semicolons", "decimal commas", "1 row above":
         assert part in outcome.stdout
     assert not (here.path / "results").exists()
 
