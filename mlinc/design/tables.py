@@ -46,7 +46,7 @@ class Tables:
     def is_data(self, file: TableFile, key: Key) -> bool:
         """Whether this is the very table that holds the job's data."""
         data = self.data
-        if data is None or (file.sheet, file.variable) != (data.sheet, data.variable):
+        if data is None or file.path in self.given or (file.sheet, file.variable) != (data.sheet, data.variable):
             return False
         paths = self.folder.files(data.path, ("data", "path"))
         return len(paths) == 1 and self.folder.file(file.path, key).samefile(paths[0])

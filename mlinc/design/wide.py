@@ -38,7 +38,8 @@ class Wide(NDArrayOperatorsMixin):
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        """The numbers that it stores, as for SciPy's sparse arrays: the measure of a product's work."""
+        return int(self.sparse.nnz) + self.left.size + self.right.size
 
     @property
     def T(self) -> "Wide":
@@ -73,12 +74,17 @@ class Wide(NDArrayOperatorsMixin):
         return np.array(self.dense, dtype, copy=copy)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if ufunc is np.matmul and not options:
-            first, second = inputs
-            if isinstance(first, Wide):
-                return first.times(np.asarray(second))
-            return self.T.times(first) if first.ndim == 1 else np.ascontiguousarray(self.T.times(first.mT).mT)
-        return getattr(ufunc, method)(*(item.dense if isinstance(item, Wide) else item for item in inputs), **options)
+        if ufunc is not np.matmul or set(options) - {"out"}:
+            dense = [item.dense if isinstance(item, Wide) else item for item in inputs]
+            return getattr(ufunc, method)(*dense, **options)
+        first, second = inputs
+        if isinstance(first, Wide):
+            product = first.times(np.asarray(second))
+        else:
+            product = self.T.times(first) if first.ndim == 1 else np.ascontiguousarray(self.T.times(first.mT).mT)
+        for out in options.get("out", ()):
+            out[...] = product
+        return product
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
