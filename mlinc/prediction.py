@@ -1,7 +1,10 @@
 """New levels, placed from their attributes or scored from their data, with a result folder alone."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +12,13 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.tensor import Dense
 from mlinc.algebra.threads import steady_threads
 from mlinc.analysis.scoring import score
-from mlinc.data.array import LabelledArray, Origin
+from mlinc.data.array import Form, LabelledArray, Origin
 from mlinc.data.files import open_sheet, suffix_of
-from mlinc.data.labels import match
+from mlinc.data.labels import folded, match, numbered
 from mlinc.data.levels import LevelTable
 from mlinc.data.limits import default_memory
 from mlinc.data.read import read_data
+from mlinc.design.attributes import constraint_specs, names_used
 from mlinc.design.placing import placed
 from mlinc.errors import InputError, quoted, suggestion
 from mlinc.fitting.study import prepare, raw_form
@@ -26,6 +30,11 @@ from mlinc.output.stored import Stored, read_stored
 from mlinc.table import Table
 
 KEY = ("new",)
+
+# The fit's reading keys that NEW inherits: what its cells mean, what its rows mean, and how its file looks.
+CELLS = {"missing", "below_limit"}
+ROWS = {"value", "duplicates", "absent"}
+LOOKS = {"header", "sheet", "variable", "separator", "decimal", "columns", "ignore"}
 
 
 def predict(results: Path, new: Path, mode: str, *, data: bool = False, reading: dict[str, str] | None = None) -> Table:
@@ -48,12 +57,20 @@ def _from_attributes(stored: Stored, new: Path, axis: int, reading: dict[str, st
             f"mode {mode!r} has no design for {quoted(free, 3)}, so attributes cannot place a new level. "
             "Constrain it with a design or formula, or give the new level's data with --data."
         )
-    sheet = open_sheet(Folder(Path()).file(str(new), KEY), Reading.read(reading, KEY), KEY, default_memory())
-    table = LevelTable.of(sheet, mode)
+    spec = Reading.read({**_cell_keys(Job.read(stored.manifest["job"]), mode), **reading}, KEY)
+    table = LevelTable.of(open_sheet(Folder(Path()).file(str(new), KEY), spec, KEY, default_memory()), mode)
     values = np.zeros((len(table.labels), len(names)))
     for part in parts:
         values[:, part.places] = placed(part.design, part.coefficients, table, mode)
     return list(table.labels), values
+
+
+def _cell_keys(job: Job, mode: str) -> dict[str, Any]:
+    """How the cells of the table were read from which the fit took this mode's design."""
+    specs = [spec for own, _, spec in constraint_specs(job) if folded(own) == folded(mode)]
+    files = [spec.design or spec.attributes for spec in specs]
+    files += [file for own, file in job.attributes.items() if folded(own) == folded(mode)]
+    return next(filter(None, files), job.data).model_dump(include=CELLS)
 
 
 def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) -> tuple[list[str], Array]:
@@ -63,17 +80,10 @@ def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) ->
             f"mode {mode!r} is one of a pair, so a new level has no slice whose other modes are fixed. "
             "Place it from its attributes, or fit again with it."
         )
-    model, modes = model_named(job.model, job.options), list(stored.raw)
-    # NEW has the layout of the fit's data, as far as its kind of file allows.
-    keep = (
-        {"missing"}
-        if suffix_of(new) in (".npy", ".npz", ".mat", ".rds", ".rda")
-        else {"value", "missing", "duplicates", "absent"}
-    )
-    spec = Data.read({**job.data.model_dump(include=keep), "path": str(new), "modes": modes, **reading}, KEY)
+    model, fresh = model_named(job.model, job.options), list(stored.raw).index(mode)
     form = replace(raw_form(model, job.preprocess), sparse=False)
-    raw = _on_known_levels(read_data(spec, Folder(Path()), form, default_memory()), stored, modes.index(mode))
-    target = prepare(model, raw, job.preprocess, stored.statistics, modes.index(mode))
+    raw = _NewData(new, job, stored.raw, fresh, form).read(reading)
+    target = prepare(model, raw, job.preprocess, stored.statistics, fresh)
     loss = replace(
         stored.loss, metrics={other: metric for other, metric in stored.loss.metrics.items() if other != axis}
     )
@@ -84,16 +94,85 @@ def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) ->
     return list(target.data.labels[axis]), values
 
 
-def _on_known_levels(array: LabelledArray, stored: Stored, fresh: int) -> LabelledArray:
-    """Put the other modes' levels in the fit's order. One that NEW lacks is missing."""
-    if not array.in_memory:
-        raise InputError("the new data do not fit in memory. Score them in parts.", place=array.origin.name)
-    labels = [array.labels[axis] if axis == fresh else known for axis, known in enumerate(stored.raw.values())]
-    places = [match(given, known) for given, known in zip(array.labels, labels)]
-    for axis, found in enumerate(places):
+@dataclass(frozen=True)
+class _NewData:
+    """A file with new levels of the axis `fresh`. `known` has the modes and labels of the fit's data as read."""
+
+    path: Path
+    job: Job
+    known: Mapping[str, Sequence[str]]
+    fresh: int
+    form: Form
+
+    def read(self, reading: Mapping[str, str]) -> LabelledArray:
+        """NEW may be written as the fit's data were, or more plainly. The fit's own labels tell which.
+
+        The reading counts that finds the most of the fit's levels, and none that the fit does not have.
+        """
+        arrays, errors = list[tuple[int, LabelledArray]](), list[InputError]()
+        for spec in self.specs(reading):
+            try:
+                arrays.append(self.on_known_levels(self.array(spec), spec))
+            except InputError as error:
+                errors.append(error)
+            if arrays and not arrays[-1][0]:
+                break
+        if not arrays:
+            raise errors[1 if self.has_slices and len(errors) > 1 else 0]  # that of the fit's own form
+        return min(arrays, key=lambda pair: pair[0])[1]
+
+    @property
+    def has_slices(self) -> bool:
+        """Whether the fit had a file or a sheet for each level of the mode that is scored."""
+        data = self.job.data
+        several = len(data.path) > 1 or data.sheet == "all" or any(sign in data.path[0] for sign in "*?[")
+        return several and self.fresh == 0 and len(self.known) > 2
+
+    def specs(self, reading: Mapping[str, str]) -> Iterator[Data]:
+        """With all of the fit's reading keys, then with fewer; each for the whole array, and then for one slice."""
+        data, modes = self.job.data, list(self.known)
+        looks = LOOKS - ({"columns"} if self.fresh == len(modes) - 1 else set())
+        looks |= {"labels"} if data.labels is False else set()
+        choices = [CELLS | ROWS | looks, CELLS | ROWS | (looks - {"sheet"}), CELLS | ROWS, {"missing"}]
+        choices.append(CELLS | ROWS | looks | {"encoding"})  # last, as a wrong encoding garbles a label in silence
+        if suffix_of(self.path) != suffix_of(Path(data.path[0])):
+            choices = [keys - {"header", "sheet", "variable", "separator", "decimal", "encoding"} for keys in choices]
+        tried = []
+        for keys, own in product(choices, [modes, modes[1:]] if self.has_slices else [modes]):
+            spec = Data.read({**data.model_dump(include=keys), "path": str(self.path), "modes": own, **reading}, KEY)
+            if spec not in tried:
+                tried.append(spec)
+                yield spec
+
+    def array(self, spec: Data) -> LabelledArray:
+        *rows, last = modes = list(self.known)
+        names = [*(name for _, name in names_used(self.job)), *(self.job.data.ignore or ())]
+        others = {name for name, place in zip(names, match(names, self.known[last])) if place < 0}
+        array = read_data(spec, Folder(Path()), self.form, default_memory(), dict.fromkeys(rows, others))
+        if not array.in_memory:
+            raise InputError("the new data do not fit in memory. Score them in parts.", place=array.origin.name)
+        if len(array.modes) == len(modes):
+            return array
+        title = Path(self.path.name.removesuffix(".gz")).stem
+        labels, origin = ([title], *array.labels), Origin(array.origin.name)
+        return replace(array, cells=Dense(array.values[None]), modes=tuple(modes), labels=labels, origin=origin)
+
+    def on_known_levels(self, array: LabelledArray, spec: Data) -> tuple[int, LabelledArray]:
+        """How many levels NEW lacks, and its cells with the other modes' levels in the fit's order."""
+        labels = [array.labels[axis] if axis == self.fresh else known for axis, known in enumerate(self.known.values())]
+        places = [self.places(array, axis, known) for axis, known in enumerate(labels)]
+        absent = spec.absent if "absent" in spec.model_fields_set else self.job.data.absent
+        values = np.full([len(levels) for levels in labels], 0.0 if absent == "zero" else np.nan)
+        values[np.ix_(*places)] = array.values
+        whole = LabelledArray(Dense(values), array.modes, tuple(labels), Origin(array.origin.name), tables=array.tables)
+        return sum(values.shape) - sum(array.shape), whole
+
+    def places(self, array: LabelledArray, axis: int, known: Sequence[str]) -> Array:
+        given, elsewhere = array.labels[axis], self.job.data.labels or {}
+        if match([array.modes[axis]], list(elsewhere))[0] >= 0 and list(given) == numbered(len(known)):
+            return np.arange(len(known))  # the fit's array had no labels of its own either
+        found = match(given, known)
         if found.min() < 0:
-            hint = suggestion(array.labels[axis][int(found.argmin())], labels[axis])
+            hint = suggestion(given[int(found.argmin())], known)
             raise array.level_error(axis, int(found.argmin()), f"is not a level of the fit. {hint}")
-    values = np.full([len(levels) for levels in labels], np.nan)
-    values[np.ix_(*places)] = array.values
-    return LabelledArray(Dense(values), array.modes, tuple(labels), Origin(array.origin.name))
+        return found

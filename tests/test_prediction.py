@@ -5,6 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mlinc import InputError
+from mlinc.data.files import open_sheet
+from mlinc.data.levels import LevelTable
+from mlinc.design.placing import placed
+from mlinc.design.record import restored
+from mlinc.job.reading import Reading
 from tests.planted import CASES
 from tests.support import SAMPLES, distances, gappy, noisy
 
@@ -114,3 +120,54 @@ def test_new_week_lies_on_the_fitted_curve(here):
     results = here.run(model="cp", rank=1, data=data, constraints={"week": {"formula": "poly(week, 2)"}})
     value = predicted(here, here.write("new.csv", "week\n2.5\n"), "week").iloc[0, 0]
     assert value == pytest.approx(2.5**2 * results.matrix("loadings_week")[1, 0])
+
+
+def test_a_species_that_new_sites_lack_is_zero_if_the_job_says_so(here):
+    cells = pd.read_csv(SAMPLES / "dune.csv").melt("site", var_name="species", value_name="n").query("n > 0")
+    cells.to_csv("long.csv", index=False)
+    cells.query("site == 'site01'").to_csv("new.csv", index=False)
+    data = {"path": "long.csv", "modes": ["site", "species"], "value": "n", "absent": "zero"}
+    loadings = here.run(model="dcdd", rank=2, data=data, options={"input": "counts"})["loadings_site"]
+    expected = loadings.set_index("site").loc[["site01"]]
+    np.testing.assert_allclose(predicted(here, "new.csv", "site", "--data"), expected, atol=1e-10)
+
+
+@pytest.fixture
+def slices(here):
+    """Ratings that are also labels of the rows, so that a slice can be mistaken for a table with two label columns."""
+    array = np.random.default_rng(0).integers(1, 6, (4, 5, 4)).astype(float)
+    array[2, :, 0] = [3, 1, 2, 5, 4]
+    labels = [list("wxyz"), list("12345"), list("pqrs")]
+    for name, cells in zip(labels[0], array):
+        here.wide(f"in_{name}.csv", cells, ["item", "scale"], labels[1:])
+    here.wide("whole.csv", array, ["judge", "item", "scale"], labels)
+    data = {"path": "in_*.csv", "modes": ["judge", "item", "scale"]}
+    return here.run(model="cp", rank=1, data=data).matrix("loadings_judge")
+
+
+@pytest.mark.parametrize(
+    ("new", "labels", "levels"),
+    [("in_y.csv", ["in_y"], [2]), ("in_[xz].csv", ["in_x", "in_z"], [1, 3]), ("whole.csv", list("wxyz"), range(4))],
+)
+def test_new_data_may_be_one_slice_or_several_or_a_whole_table(here, slices, new, labels, levels):
+    table = predicted(here, new, "judge", "--data")
+    assert list(table.index) == labels
+    np.testing.assert_allclose(table, slices[levels], atol=1e-7)
+
+
+def test_a_faulty_slice_is_judged_as_a_slice(here, slices):
+    new = here.write("new.csv", "item,p,q,r,t\n1,0.5,2,3,4\n2,1.5,2,3,4\n")
+    outcome = here.mlinc("predict", "results/job", new, "--mode", "judge", "--data")
+    assert "scale 't' is not a level of the fit" in outcome.stderr
+
+
+def test_folder_whose_formula_had_other_columns_predicts_as_it_did(here):
+    """The first release took a condition as one column of 0 and 1 in an interaction, where R has two."""
+    x, wet = np.array([1.0, 2, 4, 6, 7, 9]), np.array([0.0, 0, 1, 0, 1, 1])
+    entry = {"columns": ["I(wet > 0):x"], "formula": "I(wet > 0):x - 1", "attributes": {"x": list(x), "wet": list(wet)}}
+    sheet = open_sheet(here.write("new.csv", "id,x,wet\na,3,1\nb,5,0\n"), Reading(), (), 10**6)
+    table = LevelTable.of(sheet, "id")
+    found = placed(restored(entry, (wet * x)[:, None]), np.array([[2.0]]), table, "id")
+    np.testing.assert_allclose(found, [[6], [0]], atol=1e-12)
+    with pytest.raises(InputError, match="otherwise than R does"):
+        placed(restored(entry, (wet * x**2)[:, None]), np.array([[2.0]]), table, "id")

@@ -49,14 +49,16 @@ def names_in_use(recipe: Recipe, tables: Tables) -> dict[str, set[str]]:
         if file.path not in tables.given:
             offered.setdefault(folded(mode), set()).update(map(folded, tables.sheet(file, key).header))
     in_use: dict[str, set[str]] = {}
-    for mode, name in _uses(recipe, tables):
+    for mode, name in names_used(recipe, tables):
         if folded(name) not in offered.get(folded(mode), ()):
             in_use.setdefault(mode, set()).add(name)
     return in_use
 
 
-def _uses(recipe: Recipe, tables: Tables) -> Iterator[tuple[str, str]]:
+def names_used(recipe: Recipe, tables: Tables | None = None) -> Iterator[tuple[str, str]]:
+    """Each attribute that the job uses, with its mode. With `tables`, not those of a formula with its own table."""
     for mode, key, spec in constraint_specs(recipe):
-        if spec.formula and (not spec.attributes or tables.is_data(spec.attributes, (*key, "attributes"))):
+        elsewhere = tables and spec.attributes and not tables.is_data(spec.attributes, (*key, "attributes"))
+        if spec.formula and not elsewhere:
             formula = Formula(spec.formula, (*key, "formula"))
             yield from ((mode, name) for name in [*formula.variables, *formula.removed, *["."] * formula.has_dot])

@@ -1,0 +1,102 @@
+"""A factor with many categories stays sparse, and gives what its dense indicators give."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mlinc
+from mlinc.data.attributes import Attribute
+from mlinc.design.constraint import Constraint
+from mlinc.design.formula import Formula
+from mlinc.design.span import Span
+from mlinc.design.wide import Wide, is_wide
+from tests.support import outside
+
+LEVELS, GROUPS = 330, 110
+
+
+def constraint_of(text, seed=0):
+    generator = np.random.default_rng(seed)
+    group = generator.permutation(np.arange(LEVELS) % GROUPS)
+    values = {"g": group, "h": generator.integers(3, size=LEVELS), "within": np.sin(group)}
+    values |= {"x": 1e3 * generator.standard_normal(LEVELS), "z": generator.standard_normal(LEVELS)}
+    attributes = {name: Attribute(name, "number", column.astype(float)) for name, column in values.items()}
+    design, covariates = Formula(text, ("formula",)).designs(attributes, LEVELS)
+    return Constraint(("k",), design, covariates=covariates)
+
+
+@settings(max_examples=15, deadline=None)
+@given(
+    st.sampled_from(["C(g)", "C(g) - 1", "x + C(g) + C(h)", "C(g) + within", "C(g):x + z", "C(g) * C(h)"]),
+    st.integers(0, 99),
+    st.booleans(),
+)
+def test_span_is_that_of_the_dense_matrix(text, seed, resampled):
+    whole, generator = constraint_of(text, seed).design, np.random.default_rng(seed)
+    design = whole.take(generator.integers(LEVELS, size=LEVELS)) if resampled else whole
+    dense, loadings = np.asarray(design.matrix), generator.standard_normal((LEVELS, 2))
+    sizes = np.linalg.norm(dense, axis=0) + ~dense.any(axis=0)
+    inverse = np.linalg.pinv(dense / sizes, 1e-10) / sizes[:, None]
+    basis = np.asarray(design.span.basis)
+    assert is_wide(design.matrix)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-10)
+    np.testing.assert_allclose(basis @ basis.T, dense @ inverse, atol=1e-9)
+    np.testing.assert_allclose(design.span.coefficients(loadings), inverse @ loadings, atol=1e-8)
+    rows = np.asarray(whole.matrix)
+    assert (design.span.estimable(whole.matrix) == (np.abs(rows @ inverse @ dense - rows).max(axis=1) < 1e-6)).all()
+
+
+def test_indicators_in_a_design_file_are_found():
+    assert len(Span(np.asarray(constraint_of("C(g) + x").design.matrix)).rest) == 2
+
+
+@pytest.mark.parametrize("text", ["C(g) + Condition(z + within)", "x + z + within + Condition(C(g))"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_covariates_are_regressed_out_whichever_side_is_wide(text, weighted):
+    weights = np.random.default_rng(1).uniform(0.2, 3, LEVELS) if weighted else np.ones(LEVELS)
+    constraint = constraint_of(text).in_metric(weights if weighted else None)
+    columns, covariates = np.asarray(constraint.design.matrix), np.asarray(constraint.covariates.matrix)
+    root = np.sqrt(weights)[:, None]
+    residuals = columns - covariates @ np.linalg.lstsq(root * covariates, root * columns)[0]
+    basis = np.asarray(constraint.basis)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(np.linalg.matrix_rank(residuals, 1e-7)), atol=1e-10)
+    assert outside(basis, residuals) < 1e-8
+
+
+def test_wide_matrix_acts_as_its_dense_form():
+    wide = pickle.loads(pickle.dumps(constraint_of("C(g) + Condition(z)").basis))
+    dense, generator = np.asarray(wide), np.random.default_rng(0)
+    stack, rows = generator.standard_normal((2, 3, LEVELS, 4)), generator.integers(LEVELS, size=9)
+    for use in (
+        lambda m: m.T @ stack,
+        lambda m: stack.mT @ m,
+        lambda m: stack[0, 0, :, 0] @ m,
+        lambda m: m @ np.ones(m.shape[1]),
+        lambda m: m[rows],
+        lambda m: m[:, 3],
+        lambda m: m[:, [3, 5]],
+        lambda m: m[None, 2:5],
+        lambda m: (m**2).sum(axis=1),
+        lambda m: np.hstack([m, 2 * m]),
+        lambda m: m.max(axis=0),
+    ):
+        np.testing.assert_allclose(use(wide), use(dense), atol=1e-12)
+
+
+def test_whole_job_never_writes_the_indicators_out(here, monkeypatch):
+    generator = np.random.default_rng(0)
+    group, data = np.arange(LEVELS) % GROUPS, generator.standard_normal((LEVELS, 6))
+    pd.DataFrame({"row": [f"row{n + 1}" for n in range(LEVELS)], "g": group}).to_csv("rows.csv", index=False)
+    dense = Wide.dense.func
+    monkeypatch.setattr(Wide, "dense", property(lambda m: dense(m) if min(m.shape) <= 100 else pytest.fail("dense")))
+    constraints = {"row": {"attributes": "rows.csv", "formula": "C(g)"}}
+    results = here.run(model="cp", rank=2, data=here.wide("data.csv", data, ["row", "v"]), constraints=constraints)
+    means = pd.DataFrame(data).groupby(group).transform("mean").to_numpy()
+    assert results.fit.fit_percent == pytest.approx(100 * (np.linalg.svdvals(means)[:2] ** 2).sum() / (data**2).sum())
+    assert (results.path / "model.npz").stat().st_size < LEVELS * GROUPS
+    predicted = mlinc.predict(results.path, "rows.csv", "row").to_pandas().iloc[:, 1:]
+    np.testing.assert_allclose(predicted, results.matrix("loadings_row"), atol=1e-12)
