@@ -1,6 +1,7 @@
 """Where a job's attributes come from: its tables of attributes, or else columns of the data's own table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 from mlinc.data.array import LabelledArray
 from mlinc.data.labels import folded, match
@@ -10,6 +11,9 @@ from mlinc.errors import Key
 from mlinc.job.constraints import Constraint as ConstraintSpec
 from mlinc.job.reading import TableFile
 from mlinc.job.schema import Recipe
+from mlinc.prepare.conditions import attribute_names
+
+ANY_MODE = ""  # of a name in a mask, which may be an attribute of any mode
 
 
 def constraint_specs(recipe: Recipe) -> Iterator[tuple[str, Key, ConstraintSpec]]:
@@ -39,19 +43,22 @@ def attached(raw: LabelledArray, recipe: Recipe, tables: Tables) -> LabelledArra
     return raw
 
 
-def names_in_use(recipe: Recipe, tables: Tables) -> dict[str, set[str]]:
+def names_in_use(recipe: Recipe, tables: Tables, modes: Sequence[str] = ()) -> dict[str, set[str]]:
     """Per mode, the attributes that the job uses and that no table of attributes has.
 
     If the data's own table has such a column, it is not a measurement. "." stands for a formula's dot.
+    `modes` are needed only where the job has no `data` that names them.
     """
-    offered: dict[str, set[str]] = {}
+    modes = modes or (tables.data and tables.data.modes) or ("row", "column")
+    offered = {(folded(mode), folded(name)) for mode in (ANY_MODE, *modes) for name in modes}  # these stand for labels
     for mode, key, file in _files(recipe, tables):
-        if file.path not in tables.given:
-            offered.setdefault(folded(mode), set()).update(map(folded, tables.sheet(file, key).header))
+        header = tables.header(file, key)
+        offered.update((folded(own), folded(name)) for own in (mode, ANY_MODE) for name in header)
     in_use: dict[str, set[str]] = {}
     for mode, name in names_used(recipe, tables):
-        if folded(name) not in offered.get(folded(mode), ()):
-            in_use.setdefault(mode, set()).add(name)
+        if (folded(mode), folded(name)) not in offered:
+            for own in modes if mode == ANY_MODE else [mode]:
+                in_use.setdefault(own, set()).add(name)
     return in_use
 
 
@@ -62,3 +69,5 @@ def names_used(recipe: Recipe, tables: Tables | None = None) -> Iterator[tuple[s
         if spec.formula and not elsewhere:
             formula = Formula(spec.formula, (*key, "formula"))
             yield from ((mode, name) for name in [*formula.variables, *formula.removed, *["."] * formula.has_dot])
+    for step in recipe.preprocess:
+        yield from product(step.keep or step.drop or [ANY_MODE], attribute_names([step]))

@@ -52,12 +52,11 @@ def _from_formula(
         raise formula.refuse(f"has a dot, but mode {mode!r} has no attributes for it. Give a table under attributes.")
     if own:
         require_columns(formula, [*own.sheet.header, *names, mode], own.sheet.name)
-    elif not names:
-        require_columns(formula, [mode], f"without a table under attributes, mode {mode!r}")
-    if not own:
+    else:
+        labelling = [table.label_name for owner, table in array.tables if owner == mode]
+        where = f"mode {mode!r}" if names else f"without a table under attributes, mode {mode!r}"
+        require_columns(formula, [*names, *labelling, mode], where)
         _require_numeric_labels(formula, mode, labels)
-    for name in formula.removed:
-        array.attribute(axis, name, formula.key, categorical=True, blanks=True)
     try:
         return formula.designs(
             {name: _attribute(formula, name, array, axis) for name in formula.variables}, len(labels)

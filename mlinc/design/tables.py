@@ -43,6 +43,13 @@ class Tables:
             self.opened[key] = open_sheet(self.folder.file(file.path, key), file, key, self.memory)
         return self.opened[key]
 
+    def header(self, file: TableFile, key: Key) -> Sequence[str]:
+        """The names of a table's columns, which can be had before the data are read."""
+        if file.path not in self.given:
+            return self.sheet(file, key).header
+        given = self.given[file.path]
+        return list(map(str, getattr(given, "columns", [getattr(given, "name", "")])))
+
     def is_data(self, file: TableFile, key: Key) -> bool:
         """Whether this is the very table that holds the job's data."""
         data = self.data

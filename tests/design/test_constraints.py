@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import mlinc
 from tests.support import outside
 
 DATA = "site,p,q,r\nRhône,1,2,4\nSaône 2,3,1,2\nAin,0,5,1\nIsère,2,2,7\n"
@@ -54,3 +55,91 @@ def test_formula_without_a_finite_value_names_the_level(here):
 
 def test_own_labels_must_be_numbers(here):
     assert "needs numeric labels, and 'Rhône' is not one" in here.refusal(**job(here, SITES, formula="poly(site, 2)"))
+
+
+def test_top_level_attributes_serve_a_formula_and_yield_to_its_own(here):
+    own = here.run("own", **job(here, SITES))
+    shared = job(here, SITES, formula="depth + kind") | {"attributes": {"Site": "sites.csv"}}
+    assert here.run("shared", **shared).files() == own.files()
+    here.write("other.csv", SITES.replace("1.5", "9"))
+    assert here.run("both", **job(here, SITES), attributes={"site": "other.csv"}).files() == own.files()
+    assert own.manifest["detected"]["constraints.site"] == {"terms": {"depth": "number", "kind": ["a", "b"]}}
+
+
+def test_dot_stands_for_the_columns_and_needs_no_value_of_one_that_is_removed(here):
+    more = "site,depth,kind,note\nRhône,1.5,a,\nSaône 2,2,b,x\nAin,4,a,\nIsère,3,b,y\n"
+    dotted = here.run("dotted", **job(here, more, attributes="sites.csv", formula="y ~ . - Note"))
+    assert dotted.files() == here.run(**job(here, SITES)).files()
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"formula": "depth"}, "without a table under attributes, mode 'site' has no such column"),
+        ({"formula": "~ ."}, "has no attributes for it"),
+        ({"formula": ". - knid", "attributes": "sites.csv"}, "Did you mean 'kind'?"),
+    ],
+)
+def test_attributes_that_are_not_there_are_named(here, keys, message):
+    assert message in here.refusal(**job(here, SITES, **keys))
+
+
+def test_attributes_of_an_unknown_mode_are_refused(here):
+    assert "attributes.sites names 'sites'" in here.refusal(**job(here, SITES), attributes={"sites": "sites.csv"})
+
+
+@pytest.mark.parametrize(
+    ("formula", "saturated"),
+    [
+        ("depth + kind", False),
+        ("depth * kind", True),
+        ("C(site)", True),
+        ("depth * kind - kind - 1", False),
+        ("poly(depth, 3) - 1", True),  # all that is left of centred data
+        ("poly(depth, 2) + Condition(kind)", True),
+    ],
+)
+def test_a_design_that_spans_every_level_gets_a_warning(here, formula, saturated):
+    keys = job(here, SITES, attributes="sites.csv", formula=formula) | {"preprocess": [{"center": "site"}]}
+    assert ("saturated" in here.run(**keys).manifest["warning_codes"]) == saturated
+
+
+@pytest.mark.parametrize(("rank", "warned"), [(2, False), (3, True), ("1..3", False)])
+def test_as_many_parameters_as_cells_is_told_before_fitting(here, rank, warned):
+    outcome = here.mlinc("check", here.job(**job(here, SITES) | {"rank": rank, "constraints": {}}))
+    assert ("12 free parameters, and the data have only 12 cells" in " ".join(outcome.output.split())) == warned
+
+
+def test_top_level_nonnegative_is_that_of_every_mode(here):
+    array = np.random.default_rng(0).standard_normal((5, 4, 3)) + 0.5
+    keys = {"model": "cp", "data": here.wide("data.csv", array, "abc"), "solver": {"starts": 3}}
+    each = here.run("each", **keys, rank=2, constraints={mode: {"nonnegative": True} for mode in "abc"})
+    assert here.run("all", **keys, rank=2, nonnegative=True).files() == each.files()
+    named = here.run("named", **keys, dimensions={"one": {"constraints": {"a": {}}}, "two": {}}, nonnegative=True)
+    assert named.fit.fit_percent == pytest.approx(each.fit.fit_percent)
+    assert min(named.matrix(f"loadings_{mode}").min() for mode in "abc") >= 0
+
+
+def test_top_level_nonnegative_is_refused_by_a_model_without_it(here):
+    refusal = here.refusal(**job(here, SITES) | {"model": "dcdd", "nonnegative": True})
+    assert "nonnegative is offered for 'candelinc'" in refusal
+
+
+@pytest.mark.parametrize("keys", [{"attributes": "sites.csv", "formula": "depth"}, {"design": "sites.csv"}])
+def test_a_dropped_level_needs_no_row(here, keys):
+    whole = job(here, SITES.replace("Ain,4,a\n", ""), **keys)
+    dropped = here.run("dropped", **whole, preprocess=[{"drop": {"site": ["Ain"]}}])
+    here.write("data.csv", DATA.replace("Ain,0,5,1\n", ""))
+    assert dropped.files("[lc]o*.csv") == here.run(**whole).files("[lc]o*.csv")
+
+
+def test_unlabelled_arrays_have_a_row_for_each_level_as_read():
+    generator = np.random.default_rng(0)
+    data, design, root = (generator.standard_normal((6, count)) for count in (4, 2, 6))
+
+    def fitted(rows, **keys):
+        options = {"metrics": {"row": (root @ root.T)[np.ix_(rows, rows)]}}
+        return mlinc.fit(data[rows], "dcdd", 1, constraints={"row": {"design": design[rows]}}, options=options, **keys)
+
+    dropped = fitted(np.arange(6), preprocess=[{"drop": {"row": ["3"]}}])
+    np.testing.assert_allclose(dropped.loadings["row"], fitted(np.array([0, 1, 3, 4, 5])).loadings["row"], atol=1e-12)
