@@ -74,7 +74,7 @@ def _standard(node: Node) -> Node:
         return replace(node, parts=parts, options=options)
     offered = OPTIONS[function]
     if len(parts) == 2 and offered and offered[0] not in dict(options):
-        parts, options = parts[:1], ((offered[0], _option(parts[1])), *options)
+        options, parts = ((offered[0], _option(parts[1])), *options), parts[:1]
     if len(parts) != 1:
         raise Fault(f"gives {function} {len(parts)} arguments. Give it one variable, and name its options.")
     if unknown := [name for name, _ in options if name not in offered]:
