@@ -22,7 +22,7 @@ Manifest = dict[str, Any]
 
 def versions() -> dict[str, str]:
     libraries: dict[str, str] = {
-        name: sys.modules[name].__version__ for name in ("numpy", "scipy", "pandas", "formulaic") if name in sys.modules
+        name: sys.modules[name].__version__ for name in ("numpy", "scipy", "pandas") if name in sys.modules
     }
     return {"mlinc": __version__, "python": platform.python_version(), **libraries}
 
