@@ -9,12 +9,12 @@ import numpy as np
 
 from mlinc import prediction
 from mlinc.algebra.threads import steady_threads
-from mlinc.data.formats.contents import Contents
-from mlinc.data.named import from_contents, in_order
-from mlinc.data.read import finished
+from mlinc.data.formats.contents import label_texts
+from mlinc.data.named_python import NAME, read_given
 from mlinc.errors import InputError
 from mlinc.fitting.study import raw_form
 from mlinc.inputs import assemble, memory_of, model_of
+from mlinc.job.reading import Data
 from mlinc.job.schema import Recipe
 from mlinc.job.source import Folder, load
 from mlinc.pipeline import Result, fit_job, run_job, solve
@@ -23,6 +23,8 @@ from mlinc.workers import open_workers
 
 PathLike = str | os.PathLike[str]
 Rank = int | str
+
+NO_LIMIT = 2**62  # bytes
 
 
 def run(
@@ -58,11 +60,12 @@ def fit(
     labels: Mapping[str, Sequence[str]] | None = None,
     **keys: Any,
 ) -> Result:
-    """Fit a model to an array, in which NaN is missing, and write nothing.
+    """Fit a model to an array or a pandas table, in which NaN is missing, and write nothing.
 
-    `keys` are those of a job, such as `constraints`, `options` and `solver`. Wherever a job names a table,
-    a NumPy array with one row per level will do, or a pandas table indexed by label. Unlike a job, this
-    compares with the unconstrained model only when asked.
+    The labels of pandas and xarray objects are kept. `keys` are those of a job, such as `constraints`, `options`
+    and `solver`, and `data` without its path. Wherever a job names a table, a NumPy array with one row per level
+    will do, or a pandas table indexed by label. Unlike a job, this compares with the unconstrained model only when
+    asked.
 
     >>> import numpy as np
     >>> result = fit(np.outer([1, 2, 3], [1, 0, 1, 2]), "candelinc", 1)
@@ -70,35 +73,52 @@ def fit(
     (100.0, (4, 1))
     """
     given: dict[str, object] = {}
+    data = _data(keys.pop("data", None) or {}, modes)
     recipe = Recipe.read(_with_names({"model": model, "rank": rank, **keys}, given))
     if recipe.output.model_fields_set - {"fitted", "residuals"}:
         raise InputError("fit writes no files, so of output only fitted and residuals apply. Use mlinc.run.")
     if recipe.analysis.compare is None:
         recipe = recipe.model_copy(update={"analysis": recipe.analysis.model_copy(update={"compare": False})})
-    values = array if hasattr(array, "tocoo") or isinstance(array, np.ndarray) else np.asarray(array)
+    with steady_threads():
+        chosen, folder = model_of(recipe), Folder(Path.cwd())
+        form = raw_form(chosen, recipe.preprocess)
+        # An array that is in memory already needs no room; a table that is yet to be spread out does.
+        memory = NO_LIMIT if isinstance(array, np.ndarray) and not recipe.solver.memory_limit else memory_of(recipe)
+        raw = read_given(array, data, form, memory, labels)
+        return solve(assemble(recipe, chosen, raw, folder, given))
+
+
+def _data(keys: Any, modes: Sequence[str] | None) -> Data:
+    if not isinstance(keys, Mapping) or "path" in keys:
+        raise InputError("fit takes the data as its first argument. To read a file, use mlinc.run.")
+    if modes is not None and "modes" in keys:
+        raise InputError("modes is given twice, also under data. Keep one.")
     if modes is not None and len({mode.casefold() for mode in modes}) < len(modes):
         raise InputError("modes names a mode twice. Give each its own name.")
-    if unknown := set(labels or ()) - set(modes or ()):
-        raise InputError(f"labels names {unknown.pop()!r}, which is not among the modes. Add it to modes.")
-    named = [list(labels[mode]) if mode in labels else None for mode in modes] if labels and modes else None
-    with steady_threads():
-        chosen = model_of(recipe)
-        form = raw_form(chosen, recipe.preprocess)
-        memory = memory_of(recipe) if recipe.solver.memory_limit or hasattr(values, "tocoo") else 2**62
-        raw = finished(
-            from_contents(in_order(Contents(values, labels=named or ()), "array", modes), "array", form, memory), form
-        )
-        return solve(assemble(recipe, chosen, raw, Folder(Path.cwd()), given))
+    named = {} if modes is None else {"modes": list(modes)}
+    return Data.read({"path": NAME, **_with_lists(keys), **named}, ("data",))
 
 
 def _with_names(content: Any, given: dict[str, object]) -> Any:
     """Replace each array or pandas table by a name, under which it is kept in `given`."""
     if isinstance(content, Mapping):
-        return {key: _with_names(value, given) for key, value in content.items()}
+        return {
+            key: _with_lists(value) if key == "preprocess" else _with_names(value, given)
+            for key, value in content.items()
+        }
     if getattr(content, "ndim", 0) > 0:
-        given[f"<table {len(given)}>"] = content.to_frame() if hasattr(content, "to_frame") else content
+        given[f"<table {len(given)}>"] = content
         return next(reversed(given))
     return content
+
+
+def _with_lists(content: Any) -> Any:
+    """Where a job lists labels, an array or a pandas index will do."""
+    if isinstance(content, Mapping):
+        return {key: _with_lists(value) for key, value in content.items()}
+    if isinstance(content, list):
+        return list(map(_with_lists, content))
+    return label_texts(content) if getattr(content, "ndim", 0) == 1 else content
 
 
 def predict(results: PathLike, new: PathLike, mode: str, *, data: bool = False) -> Table:

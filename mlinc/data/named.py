@@ -26,17 +26,27 @@ from mlinc.job.source import Folder
 
 KEY = ("data",)
 
-_FOR_TABLES = ("sheet", "encoding", "separator", "decimal", "header", "below_limit", "columns", "ignore", "value")
+_FOR_TEXT = ("sheet", "encoding", "separator", "decimal", "header", "below_limit")
+_FOR_TABLES = (*_FOR_TEXT, "columns", "ignore", "value", "duplicates")
 
 
 def read_array(
     contents: Contents, name: str, modes: Sequence[str] | None, form: Form, memory: int, data: Data, folder: Folder
 ) -> LabelledArray:
     """A file's array, as the job's `data` describes it. `modes` lacks the first of the job's if this is one slice."""
+    contents = as_described(contents, name, modes, form, memory, data)
+    if data.labels:
+        contents = _relabelled(contents, data, folder, name)
+    array = from_contents(contents, name, form, memory, data.missing)
+    return replace(array, detected={"layout": "array", **contents.detected})
+
+
+def as_described(
+    contents: Contents, name: str, modes: Sequence[str] | None, form: Form, memory: int, data: Data
+) -> Contents:
+    """The contents as one array with the job's modes. Keys that only a table can follow are refused."""
     may_lack_cells = isinstance(contents.values, list) or hasattr(contents.values, "tocoo") or modes != data.modes
-    refuse_keys(
-        data, KEY, [*_FOR_TABLES, "duplicates", *([] if may_lack_cells else ["absent"])], f"the array in {name}"
-    )
+    refuse_keys(data, KEY, _FOR_TABLES if may_lack_cells else [*_FOR_TABLES, "absent"], f"{name}, which is no table")
     if data.labels is False:
         contents = replace(contents, labels=())
     if isinstance(contents.values, list):
@@ -44,16 +54,11 @@ def read_array(
     _check_array(contents.values, name)
     if data.shape:
         contents = _folded(contents, data.shape, name, memory, data.missing)
-    contents = in_order(contents, name, modes)
-    if data.labels:
-        contents = _relabelled(contents, data, folder, name)
-    array = from_contents(contents, name, form, memory, () if data.shape else data.missing)
-    return replace(array, detected={"layout": "array", **contents.detected})
+    return in_order(contents, name, modes)
 
 
 def in_order(contents: Contents, name: str, modes: Sequence[str] | None) -> Contents:
     """The contents with a name for each mode, and their axes in the order of `modes`."""
-    _check_array(contents.values, name)
     shape = contents.values.shape
     own = [clean(mode) for mode in contents.modes] or [""] * len(shape)
     labels = list(contents.labels) or [None] * len(shape)
@@ -225,7 +230,8 @@ def _labels(levels: Labels, size: int, mode: str, name: str) -> list[str]:
     for place, label in enumerate(cleaned, 1):
         if label in seen:
             fault = f"repeats the label {label!r}" if label else "has no label"
-            raise InputError(f"level {place} of mode {mode!r} {fault}. Give each level its own.", place=name)
+            remedy = "Give each level its own, or write `labels: false` under data to number them."
+            raise InputError(f"level {place} of mode {mode!r} {fault}. {remedy}", place=name)
         seen.add(label)
     return cleaned
 
