@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mlinc import prediction
 from mlinc.algebra.threads import steady_threads
 from mlinc.data.formats.contents import label_texts
@@ -23,8 +21,6 @@ from mlinc.workers import open_workers
 
 PathLike = str | os.PathLike[str]
 Rank = int | str
-
-NO_LIMIT = 2**62  # bytes
 
 
 def run(
@@ -82,9 +78,7 @@ def fit(
     with steady_threads():
         chosen, folder = model_of(recipe), Folder(Path.cwd())
         form = raw_form(chosen, recipe.preprocess)
-        # An array that is in memory already needs no room; a table that is yet to be spread out does.
-        memory = NO_LIMIT if isinstance(array, np.ndarray) and not recipe.solver.memory_limit else memory_of(recipe)
-        raw = read_given(array, data, form, memory, labels)
+        raw = read_given(array, data, form, memory_of(recipe), labels)
         return solve(assemble(recipe, chosen, raw, folder, given))
 
 
@@ -107,7 +101,7 @@ def _with_names(content: Any, given: dict[str, object]) -> Any:
             for key, value in content.items()
         }
     if getattr(content, "ndim", 0) > 0:
-        given[f"<table {len(given)}>"] = content
+        given[f"<table {len(given)}>"] = content.to_frame() if hasattr(content, "to_frame") else content
         return next(reversed(given))
     return content
 

@@ -96,9 +96,7 @@ def _of_xarray(array: Any) -> Contents:
 def _of_frame(frame: Any, data: Data, form: Form) -> Contents:
     """As for a table in a file, the names of the index and the columns pick the modes but do not make them up."""
     axes = [frame.index, frame.columns]
-    labels: list[Labels] = [
-        None if counts_rows(axis.rename(None) if axis.nlevels == 1 else axis) else index_labels(axis) for axis in axes
-    ]
+    labels: list[Labels] = [None if counts_rows(axis) else index_labels(axis) for axis in axes]
     if form.paired and labels.count(None) == 1:  # pandas' own numbers, of which one side was reordered
         counted = [str(number) for number in range(len(frame))]
         rows, columns = (match(counted, levels or counted) for levels in labels)
