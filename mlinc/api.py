@@ -8,6 +8,7 @@ from typing import Any
 from mlinc import prediction
 from mlinc.algebra.threads import steady_threads
 from mlinc.data.formats.contents import label_texts
+from mlinc.data.layouts import default_modes
 from mlinc.data.named_python import NAME, read_given
 from mlinc.errors import InputError
 from mlinc.fitting.study import raw_form
@@ -71,6 +72,8 @@ def fit(
     given: dict[str, object] = {}
     data = _data(keys.pop("data", None) or {}, modes)
     recipe = Recipe.read(_with_names({"model": model, "rank": rank, **keys}, given))
+    if data.modes is None and (usual := _usual_modes(array, [rank, labels, keys])):
+        data = data.model_copy(update={"modes": usual})
     if recipe.output.model_fields_set - {"fitted", "residuals"}:
         raise InputError("fit writes no files, so of output only fitted and residuals apply. Use mlinc.run.")
     if recipe.analysis.compare is None:
@@ -93,6 +96,21 @@ def _data(keys: Any, modes: Sequence[str] | None) -> Data:
     return Data.read({"path": NAME, **_with_lists(keys), **named}, ("data",))
 
 
+def _usual_modes(array: Any, keys: Any) -> list[str] | None:
+    """The names row and column, or mode1, …, if the call uses them for an array whose dimensions have others."""
+    dims = getattr(array, "dims", ())
+    usual = default_modes(len(dims))
+    return list(usual) if _mentions(keys, set(usual) - set(dims)) else None
+
+
+def _mentions(content: Any, words: set[str]) -> bool:
+    if isinstance(content, Mapping):
+        return _mentions([*content, *content.values()], words)
+    if isinstance(content, list | tuple):
+        return any(_mentions(item, words) for item in content)
+    return isinstance(content, str) and content in words
+
+
 def _with_names(content: Any, given: dict[str, object]) -> Any:
     """Replace each array or pandas table by a name, under which it is kept in `given`."""
     if isinstance(content, Mapping):
@@ -101,7 +119,7 @@ def _with_names(content: Any, given: dict[str, object]) -> Any:
             for key, value in content.items()
         }
     if getattr(content, "ndim", 0) > 0:
-        given[f"<table {len(given)}>"] = content.to_frame() if hasattr(content, "to_frame") else content
+        given[f"<table {len(given)}>"] = content
         return next(reversed(given))
     return content
 

@@ -121,6 +121,24 @@ def test_xarray_dimensions_and_coordinates():
     assert list(mlinc.fit(xarray.DataArray(VALUES), "cp", 1, **QUICK).labels) == ["row", "column"]
 
 
+def test_the_usual_names_of_modes_still_do_for_named_dimensions():
+    array = xarray.DataArray(VALUES, {"site": SITES}, ["site", "species"])
+    assert constrained(array, DOSE).fit_percent == explained(DOSE[:, None])
+    assert mlinc.fit(array, "cp", 1, **QUICK).loadings["column"].shape == (5, 1)
+
+
+def test_coordinates_are_attributes():
+    array = xarray.DataArray(VALUES, {"dose": ("site", DOSE)}, ["site", "species"])
+    result = mlinc.fit(array, "cp", 1, constraints={"site": {"formula": "dose - 1"}}, **QUICK)
+    assert result.fit_percent == explained(DOSE[:, None])
+
+
+def test_top_level_attributes_follow_kept_levels():
+    keys = {"attributes": {"row": pd.Series(DOSE, SITES, name="dose").iloc[SHUFFLE]}, **QUICK}
+    keys |= {"preprocess": [{"keep": {"row": FRAME.index[:6]}}], "constraints": {"row": {"formula": "dose - 1"}}}
+    assert mlinc.fit(FRAME, "cp", 1, **keys).fit_percent == explained(DOSE[:6, None], VALUES[:6])
+
+
 def test_a_list_of_frames_is_stacked_by_label():
     result = mlinc.fit([FRAME, 2 * FRAME.iloc[SHUFFLE, ::-1]], "tuckals1", {"mode1": 1}, **QUICK)
     np.testing.assert_allclose(result.fitted(), [VALUES, 2 * VALUES])

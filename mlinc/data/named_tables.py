@@ -43,7 +43,7 @@ def given_frame(given: Any, levels: Sequence[str], mode: str, key: Key) -> tuple
         return _by_position(frame, levels, key), _unlabelled(levels, mode, key)
     labels = index_labels(frame.index)
     found, counted = match(levels, labels), match(numbered(len(levels)), labels)
-    if found.min() < 0 and (len(labels) == len(levels) or found.max() < 0):
+    if found.min(initial=0) < 0 and (len(labels) == len(levels) or found.max() < 0):
         if counted.min() >= 0:
             frame = frame.iloc[counted]
             if "metrics" in key and index_labels(frame.columns) == numbered(len(levels)):
