@@ -2,12 +2,12 @@
 
 import hashlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.threads import steady_threads
 from mlinc.analysis.findings import Findings, investigate
 from mlinc.analysis.levels import outliers
+from mlinc.data.layouts import default_modes
 from mlinc.errors import Key, Notice, dotted
 from mlinc.inputs import Inputs, model_of, read_inputs
 from mlinc.job.schema import table_files
@@ -27,6 +28,19 @@ from mlinc.output.folder import ResultFolder
 from mlinc.output.tables import result_tables
 from mlinc.prepare.account import steps_as_records
 from mlinc.table import Table, file_safe
+
+T = TypeVar("T")
+
+
+class _ByMode(dict[str, T]):
+    """Also answers to row and column, or mode1, …, for callers who do not go by the data's own names."""
+
+    def __init__(self, items: dict[str, T], modes: Sequence[str]) -> None:
+        super().__init__(items)
+        self._own = {usual: own for usual, own in zip(default_modes(len(modes)), modes) if own in items}
+
+    def __missing__(self, mode: str) -> T:
+        return self[self._own[mode]]
 
 
 @dataclass(frozen=True)
@@ -60,13 +74,13 @@ class Result:
     def labels(self) -> dict[str, list[str]]:
         """The levels of each mode."""
         data = self._findings.problem.data
-        return dict(zip(data.modes, map(list, data.labels)))
+        return _ByMode(dict(zip(data.modes, map(list, data.labels))), data.modes)
 
     @property
     def loadings(self) -> dict[str, Array]:
         """Levels × components, for each mode that has loadings."""
         modes = self._findings.problem.data.modes
-        return {modes[axis]: matrix for axis, matrix in self._findings.solution.loadings.items()}
+        return _ByMode({modes[axis]: matrix for axis, matrix in self._findings.solution.loadings.items()}, modes)
 
     @property
     def core(self) -> Array:
