@@ -1,6 +1,6 @@
 """The step `profile_distances`: from each level's profile to the distances between the levels.
 
-The metrics are those of `vegdist` in R's vegan, and treat missing cells as it does with `na.rm = TRUE`.
+The metrics are those of `vegdist` in R's vegan. Missing cells are made up for in proportion, as in R's `dist`.
 """
 
 from dataclasses import replace
