@@ -138,7 +138,7 @@ class Survey:
 
 
 class Streamed(Tensor):
-    """Each kernel is one pass over the store, and the first also finds the sum of squares."""
+    """Each kernel is one pass over the store, and the first also finds the sum of squares and any diagonal."""
 
     streamed = True
 
@@ -146,6 +146,7 @@ class Streamed(Tensor):
         self.blocks, self.memory, self.mapper = blocks, memory, mapper
         self.shape, self.cut = blocks.store.shape, blocks.store.cut
         self._squares: float | None = None
+        self._diagonal: Array | None = None
         self.survey: Survey | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -172,7 +173,19 @@ class Streamed(Tensor):
     def surveyed_squares(self) -> Sequence[Array] | None:
         return self.survey.level_squares if self.survey else None
 
+    def diagonal(self) -> Array:
+        if self._diagonal is None:
+            self.fold(_nothing, [])
+        assert self._diagonal is not None
+        return self._diagonal
+
     def fold(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
+        if self._diagonal is not None or self.shape[-2] != self.shape[-1]:
+            return self._one_pass(kernel, joins)
+        *outputs, self._diagonal = self._one_pass(partial(_with_diagonal, kernel, self.shape[-1]), [*joins, None])
+        return outputs
+
+    def _one_pass(self, kernel: Kernel, joins: Sequence[int | None]) -> list[Array]:
         windows, joins = self.blocks.windows(), [*joins, None]
         tasks = [windows[part] for part in pieces(len(windows), max(8, len(windows) // BLOCKS_PER_TASK))]
         work = partial(self.blocks.run, kernel, joins)
@@ -184,7 +197,7 @@ class Streamed(Tensor):
     def mapped(self, step: Step) -> "Streamed":
         twin = copy(self)
         twin.blocks = replace(self.blocks, steps=(*self.blocks.steps, step))
-        twin._squares = twin.survey = None
+        twin._squares = twin._diagonal = twin.survey = None
         return twin
 
     def take(self, axis: int, levels: Array) -> "Streamed":
@@ -236,6 +249,14 @@ class Streamed(Tensor):
 
 def _nothing(block: Array, where: Window) -> list[Array]:
     return []
+
+
+def _with_diagonal(kernel: Kernel, levels: int, block: Array, where: Window) -> list[Array]:
+    rows, columns = (range(levels)[part] for part in where[-2:])
+    own = np.diagonal(block, rows.start - columns.start, -2, -1)
+    diagonal, first = np.zeros(levels), max(rows.start, columns.start)
+    diagonal[first : first + own.shape[-1]] = own.reshape(-1, own.shape[-1]).sum(axis=0)
+    return [*kernel(block, where), diagonal]
 
 
 def _project(matrices: Mapping[int, Array], block: Array, where: Window) -> list[Array]:
