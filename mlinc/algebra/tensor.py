@@ -46,6 +46,10 @@ class Tensor(Storage):
         """The array with `step` applied to each block."""
 
     @abstractmethod
+    def diagonal(self) -> Array:
+        """Of square slices, the diagonal of the stored cells, summed over the slices."""
+
+    @abstractmethod
     def project(self, matrices: Mapping[int, Array]) -> Array:
         """Mode products with the given matrices (levels × columns)."""
 
@@ -137,6 +141,9 @@ class Dense(Tensor):
         for where in self._windows():
             self.values[where] = step(self.values[where], where)
         return Dense(self.values)
+
+    def diagonal(self) -> Array:
+        return np.asarray(np.diagonal(self.values, 0, -2, -1).reshape(-1, self.shape[-1]).sum(axis=0))
 
     def take(self, axis: int, levels: Array) -> "Dense":
         return Dense(self.values.take(levels, axis))

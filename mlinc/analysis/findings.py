@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.alignment import agreement, align, lowest_congruence
+from mlinc.analysis.amounts import amounts
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.bootstrap import Bootstrap, bootstrap
+from mlinc.analysis.calibration import calibrate
 from mlinc.analysis.comparison import Comparison, compare
 from mlinc.analysis.diagnostics import cautions
 from mlinc.analysis.intervals import intervals
@@ -15,6 +17,7 @@ from mlinc.analysis.residuals import residual_components
 from mlinc.analysis.rotation import rotate
 from mlinc.analysis.selection import Selection, select
 from mlinc.analysis.split_half import split_half
+from mlinc.analysis.trace import trace_share
 from mlinc.errors import Notice
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
@@ -77,6 +80,10 @@ def investigate(
         found.add(intervals(problem, solution, found.bootstrap, request))
     if asked.split_half and request.split_axis is not None:
         found.add(split_half(study, solution, request.split_axis, asked.split_half.splits, mapper))
+    found.add(trace_share(problem, solution))
+    found.add(amounts(problem, solution))
+    if request.standards:
+        found.add(calibrate(problem, solution, request.standards))
     if asked.residual_components:
         found.add(Answer(residual_components(problem, solution, asked.residual_components)))
     if request.reference:

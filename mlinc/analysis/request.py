@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mlinc.algebra.storage import unstreamable
 from mlinc.analysis.alignment import Reference
+from mlinc.analysis.calibration_request import Standards, read_standards
 from mlinc.analysis.rotation import Rotation
 from mlinc.analysis.rotation_request import read_rotation
 from mlinc.data.array import LabelledArray
@@ -24,6 +25,7 @@ class Request:
     split_axis: int | None = None
     rotation: Rotation | None = None
     reference: Reference | None = None
+    standards: Standards | None = None
 
 
 def check_before_work(recipe: Recipe, model: Model, raw: LabelledArray) -> None:
@@ -70,6 +72,7 @@ def read_request(recipe: Recipe, study: Study, tables: Tables) -> Request:
         _sampled_axis(problem, resampled, "bootstrap") if resampled else None,
         _sampled_axis(problem, halved, "split_half") if halved else None,
         read_rotation(recipe, recipe.rotate, problem, tables) if recipe.rotate else None,
+        standards=read_standards(analysis.calibrate, study, tables) if analysis.calibrate else None,
     )
 
 

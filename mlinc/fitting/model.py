@@ -35,6 +35,7 @@ class Model(ABC):
     takes_signs: ClassVar[bool] = False  # `nonnegative` and `orthogonal`
     reduced_modes: ClassVar[int | None] = 0  # how many ranks it takes: 0 for a single number, None for one per mode
     streams: ClassVar[bool] = True
+    has_amounts: ClassVar[bool] = False  # whether components are parts that add up, each with `Solution.peaks`
     pictures: ClassVar[tuple[str, ...]] = ()  # the report's figures that suit it, beyond those of every model
 
     form: Form = Form()

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from mlinc.algebra.products import Array, mode_product, project, superdiagonal, unfold
+from mlinc.algebra.products import Array, mode_product, project, rebuild, superdiagonal, unfold
 from mlinc.algebra.tensor import Window, everything, rebuild_block
 from mlinc.solvers.driver import Search
 from mlinc.table import crossed
@@ -174,6 +174,19 @@ class Solution:
             sizes.append(np.vecdot(unfold(others, shared), unfold(self.core, shared)) * np.diag(grams[shared]))
         return np.asarray(np.mean(sizes, axis=0).clip(0))
 
+    def peaks(self, axis: int, sizes: Mapping[int, Array]) -> Array:
+        """Levels × components: of all that a component adds to a level's cells, the value farthest from 0.
+
+        `sizes` has, for some axes, a factor per level by which the cells are multiplied first.
+        """
+        factors = [matrix * np.reshape(sizes.get(n, 1.0), (-1, 1)) for n, matrix in sorted(self.loadings.items())]
+        own = factors[axis]
+        if self.diagonal:
+            others = [farthest_from_zero(matrix) for other, matrix in enumerate(factors) if other != axis]
+            return np.asarray(own * self.core * np.prod(others, axis=0))
+        factors[axis] = np.eye(own.shape[1])
+        return np.asarray(own * farthest_from_zero(unfold(rebuild(self.core, factors), axis).T))
+
     def scores(self, axis: int, labels: Sequence[Sequence[str]]) -> tuple[Array, list[str]]:
         """What the model has for each level of a mode, with column names.
 
@@ -202,6 +215,11 @@ class Solution:
         """A column of names per mode, with a row for each stored cell of the core."""
         entries = {mode: list(self.entries(axis, labels)) for axis, mode in enumerate(modes)}
         return entries if self.diagonal else crossed(entries)
+
+
+def farthest_from_zero(matrix: Array) -> Array:
+    """Per column, the entry of the greatest size, with its sign."""
+    return np.asarray(matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])])
 
 
 def in_metric(matrix: Array, metric: Array | None) -> Array:

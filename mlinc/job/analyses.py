@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar
 from pydantic import Field
 
 from mlinc.job.bootstrap import Bootstrap
+from mlinc.job.calibration import Calibrate
 from mlinc.job.section import Count, Name, Section
 
 
@@ -29,4 +30,5 @@ class Analysis(Section):
     bootstrap: Bootstrap | None = None
     split_half: SplitHalf | None = None
     cross_validate: CrossValidate | None = None
+    calibrate: Calibrate | None = None
     residual_components: Annotated[int, Field(ge=0)] = 0

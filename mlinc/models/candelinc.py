@@ -27,6 +27,7 @@ class Candelinc(Model):
     citation = CARROLL
     takes_dimensions = True
     takes_signs = True
+    has_amounts = True
 
     def check_array(self, array: LabelledArray) -> None:
         """Any array will do."""
