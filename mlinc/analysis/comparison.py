@@ -1,25 +1,24 @@
 """Do the constraints hold? The fit beside looser ones, and beside shuffled designs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 from mlinc import progress
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.alignment import Reference, agreement, align
 from mlinc.analysis.answer import Answer
+from mlinc.analysis.blocks import Scheme
 from mlinc.analysis.diagnostics import degeneracy
+from mlinc.analysis.lack_of_fit import lack_of_fit
+from mlinc.analysis.permutations import compared_orders, fit_test
+from mlinc.analysis.request import Request
+from mlinc.analysis.term_tests import term_tests
 from mlinc.design.constraint import Constraint, Design
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.table import Table
-from mlinc.workers import replicates
-
-PERMUTATION_STARTS = 3
-STREAM = 10
 
 
 @dataclass(frozen=True)
@@ -29,12 +28,39 @@ class Comparison:
 
 
 def compare(
-    problem: Problem, solution: Solution, *, rivals: bool, permutations: int, mapper: Mapper | None
+    problem: Problem, unrotated: Solution, solution: Solution, request: Request, mapper: Mapper | None
 ) -> Comparison:
-    p_value = permutation_test(problem, permutations, mapper) if permutations else None
-    rows, matches, free = [_row("constrained", problem, solution, p_value)], [], None
+    """comparison.csv, and the tests that were asked for. `solution` is the one that the user gets."""
+    own, answers = _row("constrained", problem, solution), []
+    if request.schemes:
+        own["p_value"] = fit_test(problem, unrotated, request.schemes, mapper)
+        answers += [term_tests(problem, request.schemes, mapper), _fit_method(problem, request.schemes)]
+    rivals = _rivals(problem, solution) if request.compare else Comparison(Answer(), None)
+    answers.append(rivals.answer)
+    if request.analysis.lack_of_fit:
+        own["p_lack_of_fit"], answer = lack_of_fit(problem, unrotated, request.analysis.lack_of_fit, mapper)
+        answers.append(answer)
+    tables = {name: table for answer in answers for name, table in answer.tables.items()}
+    tables["comparison"] = Table.of_rows([own, *(tables["comparison"].rows() if request.compare else ())])
+    joined = Answer(
+        tables,
+        [notice for answer in answers for notice in answer.notices],
+        [sentence for answer in answers for sentence in answer.sentences],
+        [sentence for answer in answers for sentence in answer.methods],
+    )
+    return Comparison(joined, rivals.unconstrained)
+
+
+def _fit_method(problem: Problem, schemes: Mapping[int, Scheme]) -> Answer:
+    modes = " and ".join(problem.data.modes[axis] for axis in schemes) + (" at once" if len(schemes) > 1 else "")
+    count = compared_orders(schemes) - 1
+    return Answer(methods=[f"The model's fit was also compared with its fits to {count:,} permutations of {modes}."])
+
+
+def _rivals(problem: Problem, solution: Solution) -> Comparison:
+    rows, matches, free = [], [], None
     looser = {"pooled": _pooled(problem)} if len(problem.dimensions) > 1 else {}
-    for name, rival in (looser | {"unconstrained": problem.pooled({})}).items() if rivals else ():
+    for name, rival in (looser | {"unconstrained": problem.pooled({})}).items():
         progress.report(f"Fitting the {name} model")
         with progress.listening(None):
             found = fit(rival)
@@ -44,16 +70,11 @@ def compare(
             reference = Reference.of(problem, solution)
             free = replace(align(rival, found, reference), names=solution.names)
             matches += [{"solution": name, **row} for row in agreement(rival, free, reference).rows()]
-        rows.append(_row(name, rival, found, None))
+        rows.append(_row(name, rival, found))
     tables = {"comparison": Table.of_rows(rows)}
     if matches:
         tables["comparison_components"] = Table.of_rows(matches)
-    sentences, methods = [_cost(row, solution) for row in rows[1:]], []
-    if p_value is not None:
-        verdict = "more than" if p_value <= 0.05 else "no more than"
-        sentences.insert(0, f"The design explains {verdict} shuffled ones do (p = {p_value:.3g}).")
-        methods.append(f"The design was tested against {permutations:,} permutations of its rows.")
-    return Comparison(Answer(tables, sentences=sentences, methods=methods), free)
+    return Comparison(Answer(tables, sentences=[_cost(row, solution) for row in rows]), free)
 
 
 def _cost(row: dict[str, Any], solution: Solution) -> str:
@@ -67,12 +88,12 @@ def _cost(row: dict[str, Any], solution: Solution) -> str:
     )
 
 
-def _row(name: str, problem: Problem, solution: Solution, p_value: float | None) -> dict[str, Any]:
+def _row(name: str, problem: Problem, solution: Solution) -> dict[str, Any]:
     return {
         "solution": name,
         "fit_percent": solution.fit_percent,
         "parameters": problem.model.parameters(problem),
-        "p_value": p_value,
+        "p_value": None,
         "ss_residual": solution.ss_residual,
         "converged": solution.search.best.converged,
         "degenerate": degeneracy(problem, solution) is not None,
@@ -92,30 +113,3 @@ def _pooled(problem: Problem) -> Problem:
                 ("dimensions",), None if joined is None else Design(joined, names, names), None, *signs
             )
     return problem.pooled(constraints)
-
-
-def permutation_test(problem: Problem, count: int, mapper: Mapper | None) -> float:
-    """The share of shuffled designs that fit as well, the real one counted in.
-
-    The real design is fitted again with the same few starts, so that it has no advantage over the others.
-    """
-    settings = problem.settings
-    quick = problem.with_settings(
-        starts=min(settings.starts, PERMUTATION_STARTS),
-        tolerance=max(settings.tolerance, 1e-7),
-        max_iterations=min(settings.max_iterations, 300),
-    )
-    fits = np.array(list(replicates("Shuffling the design", partial(_shuffled_fit, quick), count + 1, mapper)))
-    return float((fits >= fits[0] - 1e-5 * (100 - fits[0]) - 1e-10).mean())
-
-
-def _shuffled_fit(problem: Problem, number: int) -> float:
-    if number == 0:
-        return fit(problem).fit_percent
-    generator = problem.settings.generator(STREAM, number)
-    orders = {axis: generator.permutation(problem.data.shape[axis]) for axis in sorted(dict(problem.constraints))}
-    shuffled = problem.with_constraints(lambda axis, constraint: constraint.take(orders[axis]))
-    if problem.across and problem.across.axis in orders:  # the equations go with the attributes that they are about
-        equations = problem.across.equations[:, orders[problem.across.axis]]
-        shuffled = replace(shuffled, across=replace(problem.across, equations=equations))
-    return fit(shuffled).fit_percent

@@ -1,0 +1,112 @@
+"""Are the constraints true? What they cost, beside what they cost in data for which they are true by construction.
+
+Those data are the constrained fit plus resampled residuals of the unconstrained one, which hold no lack of fit.
+The statistic is the cost over the unconstrained loss: an F ratio, but for its constant degrees of freedom.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlinc.algebra.products import Array, mode_product
+from mlinc.algebra.streamed import Mapper
+from mlinc.algebra.tensor import everything
+from mlinc.analysis.adjusted import covariate_bases, without_covariates
+from mlinc.analysis.answer import Answer
+from mlinc.analysis.permutations import quick
+from mlinc.analysis.resampling import Noise, resampled
+from mlinc.analysis.term_scatter import is_least_squares
+from mlinc.analysis.term_wording import LEVEL
+from mlinc.errors import InputError, Notice
+from mlinc.fitting.counting import counted_cells
+from mlinc.fitting.fit import fit
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.workers import replicates
+
+STREAM = 17
+KEY = ("analysis", "lack_of_fit")
+NO_COST = 1e-6  # of the unconstrained loss: ten times the tolerance of the fits, so a smaller cost is the solver's
+EXACT = 1e-14  # of the total: a loss that is only rounding
+
+
+def check_lack_of_fit(problem: Problem) -> None:
+    """Refuse where there is nothing to test, or no way to draw data."""
+    problem.data.cells.require_in_memory(KEY)
+    constraints = [each for _, each in problem.constraints]
+    if not problem.across and all(
+        each.covariates and not (each.design or each.excluded is not None or each.nonnegative or each.orthogonal)
+        for each in constraints
+    ):
+        raise InputError("analysis.lack_of_fit has no constraints to test. Add some, or remove it.", KEY)
+    if not problem.model.has_cells:
+        message = "analysis.lack_of_fit needs the observations, which covariances do not hold."
+        raise InputError(f"{message} Give the table itself.", KEY)
+    if not is_least_squares(problem.loss):
+        message = "analysis.lack_of_fit resamples the residuals of plain least squares, which this loss is not."
+        raise InputError(f"{message} Remove one or the other.", KEY)
+
+
+def lack_of_fit(problem: Problem, solution: Solution, samples: int, mapper: Mapper | None) -> tuple[float | None, Answer]:
+    """The p value, and what there is to say of it. `solution` is the unrotated one."""
+    problem = quick(_beyond_covariates(problem))
+    own, free = _both_fits(problem, solution)
+    rival = problem.pooled({})
+    if counted_cells(rival) <= rival.model.parameters(rival):
+        message = "Without its constraints the model fits any data, so lack of fit cannot be tested. Lower the rank."
+        return None, Answer(notices=[Notice("not_tested", message)])
+    sample = _Sample(problem, own, Noise.of(rival, free))
+    costs = np.array(list(replicates("Testing lack of fit", sample, samples, mapper)))
+    p_value = float(1 + (costs >= _cost(own, free)).sum()) / (1 + samples)
+    return p_value, _in_words(problem, p_value, samples)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    problem: Problem
+    solution: Solution
+    noise: Noise
+
+    def __call__(self, number: int) -> float:
+        sample = resampled(self.problem, self.solution, self.noise, self.problem.settings.generator(STREAM, number))
+        return _cost(*_both_fits(_beyond_covariates(sample), self.solution))
+
+
+def _beyond_covariates(problem: Problem) -> Problem:
+    """What the covariates explain is no lack of fit, so neither model gets to see it."""
+    if not covariate_bases(problem):
+        return problem
+    values = problem.data.values
+    left = without_covariates(problem, problem.loss.counted(values, everything(problem.ways)))
+    return problem.with_values(np.where(np.isnan(left), values, left)).with_loss(missing_pairs=problem.loss.missing_pairs)
+
+
+def _both_fits(problem: Problem, start: Solution) -> tuple[Solution, Solution]:
+    """The unconstrained fit starts from the constrained one, in the data as in each sample."""
+    own, rival = fit(problem, start), problem.pooled({})
+    return own, fit(rival, own if rival.rank == problem.rank else None)
+
+
+def _cost(own: Solution, free: Solution) -> float:
+    cost = own.ss_residual - free.ss_residual
+    if cost <= NO_COST * free.ss_residual + EXACT * free.ss_total:
+        return 0.0
+    return cost / max(free.ss_residual, EXACT * free.ss_total)
+
+
+def _in_words(problem: Problem, p_value: float, samples: int) -> Answer:
+    axes = sorted({axis for axis, _ in problem.constraints} | ({problem.across.axis} if problem.across else set()))
+    constraints = f"the constraints on {' and '.join(problem.data.modes[axis] for axis in axes)}"
+    if p_value <= LEVEL:
+        sentence = f"There is evidence of lack of fit: {constraints} cost more than noise would (p = {p_value:.3g})."
+    else:
+        sentence = f"There is no evidence of lack of fit for {constraints} (p = {p_value:.3g})."
+    method = (
+        "Lack of fit was tested by the loss that the constraints add, over the unconstrained loss, against "
+        f"{samples:,} data sets made of the constrained fit and the unconstrained fit's residuals with random signs."
+    )
+    notices = []
+    if (samples + 1) * LEVEL < 1:
+        message = f"With {samples} samples, p_lack_of_fit cannot reach 0.05. Set analysis.lack_of_fit to 999."
+        notices.append(Notice("few_permutations", message))
+    return Answer(notices=notices, sentences=[sentence], methods=[method])

@@ -1,0 +1,94 @@
+"""tests.csv: a permutation test of each term and of each design, one mode at a time."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.streamed import Mapper
+from mlinc.analysis.answer import Answer
+from mlinc.analysis.blocks import KEY, Scheme, read_schemes
+from mlinc.analysis.permutations import ALIKE, of_orders
+from mlinc.analysis.term_refits import ByRefits
+from mlinc.analysis.term_scatter import Scatter, is_least_squares, view
+from mlinc.analysis.term_statistics import ByGram, ByRegressions, LinearModel
+from mlinc.analysis.term_wording import DesignTests, Outcome, Route, Untested, answer
+from mlinc.analysis.terms import ALL, Frame, Hypothesis, frames
+from mlinc.errors import InputError, dotted
+from mlinc.fitting.problem import Problem
+from mlinc.job.tests import Permutations
+from mlinc.workers import batches
+
+TIED = 1e-7  # values of F that differ by less than this share are equal but for rounding
+
+
+def read_permutations(problem: Problem, asked: Permutations) -> dict[int, Scheme]:
+    """Each tested mode's scheme. Blocks under which none of a mode's terms can move are refused."""
+    schemes = read_schemes(problem, asked)
+    for scheme in (scheme for scheme in schemes.values() if scheme.restricted):
+        own = [each for frame in frames(problem) if frame.axis == scheme.axis for each in frame.hypotheses if each.df]
+        if own and not any(hypothesis.can_move(scheme) for hypothesis in own):
+            key = *KEY, "whole" if scheme.asked.whole else "within"
+            raise InputError(
+                f"{dotted(key)} leaves the design of {problem.data.modes[scheme.axis]!r} nothing to test: "
+                f"{Untested.FIXED.in_words(scheme)}",
+                key,
+            )
+    return schemes
+
+
+def term_tests(problem: Problem, schemes: Mapping[int, Scheme], mapper: Mapper | None) -> Answer:
+    return answer([_test_design(frame, schemes[frame.axis], mapper) for frame in frames(problem)])
+
+
+def _test_design(frame: Frame, scheme: Scheme, mapper: Mapper | None) -> DesignTests:
+    route = _route(frame)
+    obstacles = {hypothesis: _obstacle(frame, hypothesis, scheme, route) for hypothesis in frame.hypotheses}
+    outcomes = {each: Outcome(each, untested=obstacle) for each, obstacle in obstacles.items() if obstacle}
+    if tested := [hypothesis for hypothesis in frame.hypotheses if hypothesis not in outcomes]:
+        statistic = ByRefits(frame, tested) if route is Route.REFITS else _pseudo_f(frame, tested)
+        work = partial(of_orders, statistic, scheme)
+        values = np.array(list(batches(f"Testing {frame.mode}", work, scheme.count, statistic.batch, mapper)))
+        tolerance = ALIKE if route is Route.REFITS else TIED
+        outcomes |= {each: _outcome(each, column, tolerance) for each, column in zip(tested, values.T)}
+    return DesignTests(frame, scheme, route, [outcomes[hypothesis] for hypothesis in frame.hypotheses])
+
+
+def _route(frame: Frame) -> Route:
+    """Regressions stand in for the model's own fit only under least squares, and a full metric has no gaps."""
+    problem = frame.problem
+    gaps = not problem.loss.counts_all(problem.data)
+    if not is_least_squares(problem.loss) or (gaps and frame.root is not None and frame.root.ndim == 2):
+        return Route.REFITS
+    return Route.REGRESSIONS
+
+
+def _pseudo_f(frame: Frame, tested: Sequence[Hypothesis]) -> ByGram | ByRegressions:
+    model = LinearModel(frame.columns, frame.root, [hypothesis.directions for hypothesis in tested], frame.residual_df)
+    data = view(frame)
+    return ByGram.of(model, data) if isinstance(data, Scatter) else ByRegressions(model, data)
+
+
+def _obstacle(frame: Frame, hypothesis: Hypothesis, scheme: Scheme, route: Route) -> Untested | None:
+    if not frame.terms:
+        return Untested.NO_TERMS
+    if not hypothesis.df:
+        return Untested.ALIASED
+    if frame.residual_df <= 0:
+        return Untested.SATURATED
+    if not hypothesis.can_move(scheme):
+        return Untested.FIXED
+    inside = hypothesis.term != ALL and any(frame.contains(other, hypothesis.term) for other in frame.terms)
+    return Untested.MARGINAL if inside and route is Route.REFITS else None
+
+
+def _outcome(hypothesis: Hypothesis, values: Array, tolerance: float) -> Outcome:
+    """`values` has the statistic of each order, the observed one first."""
+    observed = float(values[0])
+    if np.isnan(observed):
+        return Outcome(hypothesis, untested=Untested.EXACT)
+    lower, higher = (observed * (1 + sign * np.copysign(tolerance, observed)) for sign in (-1, 1))
+    reached = ~(values < lower)  # an order without a statistic counts against the term
+    tied = reached & (values <= higher) if observed else reached[:1].sum() / len(values)
+    return Outcome(hypothesis, observed, float(reached.mean()), float(np.mean(tied)))
