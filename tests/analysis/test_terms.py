@@ -1,0 +1,245 @@
+"""tests.csv against vegan, against regressions written out, and on the rows of a study with a known answer."""
+
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.distance import pdist, squareform
+
+import mlinc
+from mlinc.analysis import term_tests
+from tests.planted import CASES
+from tests.support import SAMPLES, codes, figure, frame, gappy, noisy
+
+VEGAN = json.loads(Path(__file__).with_name("vegan.json").read_text())  # made by vegan.R
+DUNE = pd.read_csv(SAMPLES / "dune.csv", index_col=0).to_numpy(float)
+SITES = pd.read_csv(SAMPLES / "dune_sites.csv").drop(columns="site").assign(pair=np.arange(20) // 2)
+every_model = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def fitted(values, formula, attributes, permutations=99, model="cp", rank=1, **keys):
+    constraints = {"site": {"attributes": pd.DataFrame(attributes), "formula": formula}}
+    keys = {"modes": ["site", "species"], "constraints": constraints} | keys
+    if model == "cp":
+        keys = {"preprocess": [{"center": "site"}]} | keys
+    return mlinc.fit(values, model, rank, analysis={"permutations": permutations}, **keys)
+
+
+def rows(result):
+    return frame(result, "tests").set_index("term")
+
+
+def assert_as_vegan(table, expected, slack=0.0):
+    for term, (df, statistic, p_value) in expected.items():
+        assert (table.df[term], table.statistic[term]) == (df, pytest.approx(statistic, rel=1e-8))
+        assert abs(table.p_value[term] - p_value) < 4 * (p_value * (1 - p_value) / 4000) ** 0.5 + 0.001 + slack
+
+
+def left_by(design, values):
+    return values - design @ np.linalg.lstsq(design, values)[0]
+
+
+def pseudo_f(values, held, tested):
+    """Column by column, over the cells that are there."""
+    sums = np.zeros(4)
+    for column in values.T:
+        seen = ~np.isnan(column)
+        designs = held[seen], np.column_stack([held, tested])[seen]
+        (small, large), ranks = (
+            ((left_by(x, column[seen]) ** 2).sum() for x in designs),
+            map(np.linalg.matrix_rank, designs),
+        )
+        fewer, more = ranks
+        sums += small - large, more - fewer, large, seen.sum() - more
+    return sums[0] / sums[1] / (sums[2] / sums[3])
+
+
+@pytest.mark.parametrize("name", [name for name in VEGAN if "+" in name])
+def test_terms_are_vegans(name):
+    method, formula = name.split(" ", 1)
+    keys = {"rda": {}, "cca": {"model": "dcdd", "options": {"input": "counts"}}}.get(method)
+    values = DUNE
+    if keys is None:
+        values, keys = squareform(pdist(DUNE, "braycurtis")), {"model": "dcdd", "options": {"input": "dissimilarities"}}
+    expected = VEGAN[name]
+    result = fitted(values, formula, SITES, 4999, rank=expected["tests"]["(all)"][0], **keys)
+    # This release of vegan leaves the masses in place while it shuffles, which moves its p values a little.
+    assert_as_vegan(rows(result), expected["tests"], slack=0.02 if method == "cca" else 0)
+    if "Condition" in formula:
+        assert figure(result, "conditioned_percent") == pytest.approx(expected["conditioned"], rel=1e-8)
+    if method != "dbrda":  # for cca, vegan estimates the adjustment by permutation
+        near = 1e-7 if method == "rda" else 0.5
+        assert figure(result, "adjusted_fit_percent") == pytest.approx(expected["adjusted"], abs=near)
+
+
+def test_main_effects_are_tested_without_their_interaction():
+    table, one, other = (
+        rows(fitted(DUNE, "use * moisture", SITES, 4999)),
+        *(VEGAN[f"rda {formula}"]["tests"] for formula in ("use * moisture", "moisture * use")),
+    )
+    assert_as_vegan(table, {term: one[term] for term in ("use:moisture", "(all)")})
+    assert table.statistic[["moisture", "use"]].tolist() == pytest.approx([one["moisture"][1], other["use"][1]])
+
+
+@pytest.mark.parametrize("scheme", [{"within": "management"}, {"whole": "pair"}], ids=["within", "whole"])
+def test_restricted_permutations_are_vegans(scheme):
+    result = fitted(DUNE, "soil_depth + use", SITES, {"samples": 4999, **scheme})
+    assert_as_vegan(rows(result), VEGAN[f"rda {next(iter(scheme))}"]["tests"])
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.15]), st.sampled_from([1, 4, 12]))
+def test_p_is_that_of_freedman_and_lane_written_out(seed, missing, columns):
+    draw = np.random.default_rng(seed).standard_normal
+    values, (x, z) = draw((5, columns)) + 100, draw((2, 5))
+    values[:, 1:] = gappy(values[:, 1:], missing, seed)
+    values[:, np.isnan(values).sum(axis=0) > 1] = draw((5, 1))
+    held = np.column_stack([np.ones(5), z])
+    residuals = values.copy()
+    for column in residuals.T:
+        column[~np.isnan(column)] = left_by(held[~np.isnan(column)], column[~np.isnan(column)])
+    statistics = np.array([pseudo_f(residuals[list(order)], held, x) for order in itertools.permutations(range(5))])
+    result = mlinc.fit(
+        values,
+        "cp",
+        1,
+        constraints={"row": {"design": np.column_stack([x, z])}},
+        analysis={"permutations": 999},
+        solver={"starts": 1, "max_iterations": 2},
+    )
+    table = rows(result)
+    assert table.statistic["x1"] == pytest.approx(statistics[0], rel=1e-4)
+    assert table.p_value["x1"] == pytest.approx((statistics >= statistics[0]).mean(), abs=0.01)
+
+
+def test_category_that_a_column_never_observed_costs_it_a_degree_of_freedom():
+    values, group = np.random.default_rng(0).standard_normal((12, 4)), np.repeat(list("abc"), 4)
+    values[:4, 0] = np.nan
+    table = rows(fitted(values, "g", {"g": group}, 1))
+    indicators = (group[:, None] == np.array(["a", "b"])).astype(float)
+    assert table.statistic["g"] == pytest.approx(pseudo_f(values, np.ones((12, 1)), indicators), rel=1e-6)
+
+
+@every_model
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_every_model_finds_its_design_and_not_a_stranger(case, missing):
+    array = gappy(noisy(case.array, 0.3, symmetric=case.symmetric), missing, symmetric=case.symmetric)
+    design = np.column_stack([case.truth, np.random.default_rng(3).standard_normal(12)])
+    keys = {"analysis": {"permutations": 19}, "solver": {"starts": 1, "max_iterations": 5}}
+    table = rows(case.fit(array, False, constraints={"a": {"design": design}}, **keys))
+    assert table.index.tolist() == ["x1", "x2", "x3", "(all)"]
+    assert table.df.tolist() == [1, 1, 1, 3]
+    assert table.p_value["(all)"] == 0.05
+    assert table.statistic["x3"] < 4 < table.statistic[["x1", "x2"]].min()
+
+
+@pytest.mark.parametrize("missing", [0, 1])
+def test_other_mode_is_held_to_its_design(missing):
+    draw = np.random.default_rng(0).standard_normal
+    values, x, h = draw((14, 3, 6)), draw((14, 1)), np.linalg.qr(draw((6, 2))).Q
+    values[:, 0] = np.nan if missing else values[:, 0]  # whole fibres, so that the projection stays exact
+    values[0, 0] = 1
+    constraints = {"mode1": {"design": x}, "mode3": {"design": h}}
+    result = mlinc.fit(values, "cp", 1, constraints=constraints, analysis={"permutations": 1})
+    expected = pseudo_f((values[:, missing:] @ h).reshape(14, -1), np.ones((14, 1)), x)
+    assert result.tables["tests"]["statistic"][0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_dimension_is_tested_given_the_designs_of_the_others():
+    draw = np.random.default_rng(1).standard_normal
+    z, u, ones = draw((20, 1)), draw((20, 1)), np.ones((20, 1))
+    values, x = 2 * z @ draw((1, 6)) + draw((20, 6)), z + 0.3 * u
+    dimensions = {name: {"constraints": {"row": {"design": design}}} for name, design in (("one", z), ("two", x))}
+    result = mlinc.fit(values, "dcdd", dimensions=dimensions | {"rest": {}}, analysis={"permutations": 19})
+    table = frame(result, "tests").query("term == '(all)'").set_index("dimension")
+    assert table.statistic["two"] == pytest.approx(pseudo_f(values, np.hstack([ones, z]), x))
+    assert table.statistic["one"] == pytest.approx(pseudo_f(values, np.hstack([ones, x]), z))
+
+
+def test_metrics_give_the_f_of_generalised_least_squares():
+    generator = np.random.default_rng(2)
+    values, x, root = (generator.standard_normal(shape) for shape in ((10, 4), (10, 1), (10, 10)))
+    weights = 1 + generator.random(4)
+    keys = {"options": {"metrics": {"row": root.T @ root, "column": weights}}, "analysis": {"permutations": 9}}
+    table = rows(mlinc.fit(values, "dcdd", 1, constraints={"row": {"design": x}}, **keys))
+    assert table.statistic["x1"] == pytest.approx(
+        pseudo_f(root @ values * weights**0.5, root @ np.ones((10, 1)), root @ x)
+    )
+
+
+def test_covariances_are_tested_as_their_table():
+    draw = np.random.default_rng(3).standard_normal
+    values, keys = draw((30, 9)), {"constraints": {"a": {"design": draw((9, 2))}}, "analysis": {"permutations": 9}}
+    table = rows(mlinc.fit(values.T, "dcdd", 1, modes=["a", "b"], **keys))
+    summary = mlinc.fit(values.T @ values, "dcdd", 1, modes=["a", "b"], options={"input": "covariances"}, **keys)
+    pd.testing.assert_frame_equal(rows(summary), table)
+
+
+def test_another_loss_is_refitted(monkeypatch):
+    monkeypatch.setattr(term_tests, "is_least_squares", lambda loss: False)
+    result = fitted(DUNE, "management + moisture + I(pair % 2)", SITES, 99, rank=4)
+    assert (rows(result).p_value <= 0.05).tolist() == [True, True, False, True]
+    assert rows(result).statistic["(all)"] == pytest.approx(result.fit_percent / (100 - result.fit_percent))
+
+
+@pytest.mark.parametrize(
+    ("formula", "blank", "reason"),
+    [
+        ("moisture + I(2 * moisture) + use", ["moisture", "I(2 * moisture)"], "already accounts for it"),
+        ("C(site)", ["C(site)", "(all)"], "no residual is left"),
+        ("Condition(moisture)", ["(all)"], "no term beyond"),
+    ],
+)
+def test_row_that_cannot_be_tested_is_blank_with_its_reason(formula, blank, reason):
+    result = fitted(DUNE, formula, SITES, 19)
+    assert rows(result).query("p_value.isna()").index.tolist() == blank
+    assert [reason in notice.message for notice in result.warnings if notice.code == "not_tested"] == [True]
+
+
+def test_words_name_the_mode_and_the_term():
+    result = fitted(DUNE, "management + moisture + use", SITES, 999)
+    words = " ".join(result.summary())
+    assert "For site, given the other terms, there is no evidence of an effect of use (F = " in words
+    assert "For site, there is evidence of an effect of the design as a whole (F = " in words
+    assert "no more than" not in words
+    assert not codes(result)
+
+
+# Rates over seeded studies. Of 100 true nulls, a test of level 5% rejects more than 11 once in 200 times.
+
+
+def rate(study, count=100):
+    return np.mean([study(np.random.default_rng([5, number])) for number in range(count)], axis=0)
+
+
+def test_unrelated_design_is_not_carried_by_a_real_one():
+    def study(generator):
+        real, unrelated = generator.standard_normal((24, 2)), generator.standard_normal((15, 3))
+        values = real @ generator.standard_normal((2, 15)) + generator.standard_normal((24, 15))
+        constraints = {"row": {"design": real}, "column": {"design": unrelated}}
+        result = mlinc.fit(values, "cp", 2, constraints=constraints, analysis={"permutations": 19})
+        return frame(result, "tests").query("term == '(all)'").p_value <= 0.05
+
+    found, false = rate(study)
+    assert found > 0.95
+    assert 0.01 <= false <= 0.11
+
+
+def test_covariate_that_is_held_leaves_the_power_to_its_term():
+    def study(generator):
+        (z, u), (a, b) = generator.standard_normal((2, 24)), generator.standard_normal((2, 10))
+        values = 1.5 * np.outer(z, a) + generator.standard_normal((24, 10))
+        attributes = {"x": 0.8 * z + 0.6 * u, "z": z}
+        results = (
+            fitted(cells, "x + Condition(z)", attributes, 19) for cells in (values + 0.7 * np.outer(u, b), values)
+        )
+        return [rows(result).p_value["x"] <= 0.05 for result in results]
+
+    found, false = rate(study)
+    assert found > 0.9
+    assert 0.01 <= false <= 0.11
