@@ -47,7 +47,9 @@ def check_lack_of_fit(problem: Problem) -> None:
         raise InputError(f"{message} Remove one or the other.", KEY)
 
 
-def lack_of_fit(problem: Problem, solution: Solution, samples: int, mapper: Mapper | None) -> tuple[float | None, Answer]:
+def lack_of_fit(
+    problem: Problem, solution: Solution, samples: int, mapper: Mapper | None
+) -> tuple[float | None, Answer]:
     """The p value, and what there is to say of it. `solution` is the unrotated one."""
     problem = quick(_beyond_covariates(problem))
     own, free = _both_fits(problem, solution)
@@ -78,7 +80,9 @@ def _beyond_covariates(problem: Problem) -> Problem:
         return problem
     values = problem.data.values
     left = without_covariates(problem, problem.loss.counted(values, everything(problem.ways)))
-    return problem.with_values(np.where(np.isnan(left), values, left)).with_loss(missing_pairs=problem.loss.missing_pairs)
+    return problem.with_values(np.where(np.isnan(left), values, left)).with_loss(
+        missing_pairs=problem.loss.missing_pairs
+    )
 
 
 def _both_fits(problem: Problem, start: Solution) -> tuple[Solution, Solution]:

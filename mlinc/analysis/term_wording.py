@@ -105,7 +105,9 @@ def _sentences(design: DesignTests) -> list[str]:
         what = terms[0].term if len(terms) == 1 else "the design as a whole"
         evidence = "evidence" if whole.p_value <= LEVEL else "no evidence"
         rest = f", given {' and '.join(given)}" if given else ""
-        sentences.append(f"For {design.name}, there is {evidence} of an effect of {what}{rest} {_figures(design, whole)}.")
+        sentences.append(
+            f"For {design.name}, there is {evidence} of an effect of {what}{rest} {_figures(design, whole)}."
+        )
     ordered = sorted((each for each in terms if each.p_value is not None), key=lambda each: each.p_value or 0)
     found = [each for each in ordered if (each.p_value or 0) <= LEVEL]
     for evidence, group in (("evidence", found), ("no evidence", ordered[len(found) :])) if len(terms) > 1 else ():
