@@ -14,6 +14,7 @@ from mlinc.analysis.lack_of_fit import lack_of_fit
 from mlinc.analysis.permutations import compared_orders, fit_test
 from mlinc.analysis.request import Request
 from mlinc.analysis.term_tests import term_tests
+from mlinc.analysis.term_wording import LEVEL
 from mlinc.design.constraint import Constraint, Design
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
@@ -34,7 +35,8 @@ def compare(
     own, answers = _row("constrained", problem, solution), []
     if request.schemes:
         own["p_value"] = fit_test(problem, unrotated, request.schemes, mapper)
-        answers += [term_tests(problem, request.schemes, mapper), _fit_method(problem, request.schemes)]
+        terms = term_tests(problem, request.schemes, mapper)
+        answers += [terms, _fit_in_words(problem, request.schemes, None if terms.sentences else own["p_value"])]
     rivals = _rivals(problem, solution) if request.compare else Comparison(Answer(), None)
     answers.append(rivals.answer)
     if request.analysis.lack_of_fit:
@@ -51,10 +53,16 @@ def compare(
     return Comparison(joined, rivals.unconstrained)
 
 
-def _fit_method(problem: Problem, schemes: Mapping[int, Scheme]) -> Answer:
-    modes = " and ".join(problem.data.modes[axis] for axis in schemes) + (" at once" if len(schemes) > 1 else "")
-    count = compared_orders(schemes) - 1
-    return Answer(methods=[f"The model's fit was also compared with its fits to {count:,} permutations of {modes}."])
+def _fit_in_words(problem: Problem, schemes: Mapping[int, Scheme], p_value: float | None) -> Answer:
+    """The p value of the fit is spoken of only where no term has one, as with `orthogonal_to` alone."""
+    modes = " and ".join(problem.data.modes[axis] for axis in schemes)
+    count, together = compared_orders(schemes) - 1, " at once" if len(schemes) > 1 else ""
+    methods = [f"The model's fit was compared with its fits under {count:,} permutations of {modes}{together}."]
+    if p_value is None:
+        return Answer(methods=methods)
+    evidence = "evidence" if p_value <= LEVEL else "no evidence"
+    sentence = f"There is {evidence} that the constraints on {modes} fit better than shuffled ones (p = {p_value:.3g})."
+    return Answer(sentences=[sentence], methods=methods)
 
 
 def _rivals(problem: Problem, solution: Solution) -> Comparison:

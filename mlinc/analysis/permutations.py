@@ -1,17 +1,18 @@
 """`p_value` in comparison.csv: the model's fit beside its fits with every design shuffled."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from mlinc.algebra.products import Array, unfold
+from mlinc.algebra.products import Array, sum_of_squares, unfold
 from mlinc.algebra.streamed import Mapper
+from mlinc.algebra.subspaces import column_basis
 from mlinc.analysis.blocks import Scheme
 from mlinc.analysis.term_scatter import Scatter, is_least_squares
 from mlinc.analysis.term_statistics import BATCH_CELLS, weighed
-from mlinc.analysis.terms import NEGLIGIBLE, Frame, frames, span
+from mlinc.analysis.terms import Frame, frames
 from mlinc.design.constraint import Constraint
 from mlinc.fitting.fit import fit
 from mlinc.fitting.metrics import square_root, whitened
@@ -45,74 +46,98 @@ def fit_test(problem: Problem, solution: Solution, schemes: Mapping[int, Scheme]
     """The share of shuffled designs that fit as well, the real one counted in."""
     task, count = "Shuffling the design", compared_orders(schemes)
     if _has_closed_form(problem, solution):
-        (frame,) = frames(problem)
-        losses = Eigenvalues.of(frame)
-        size = max(BATCH_CELLS // losses.columns.size, 1)
-        shares = np.array(list(batches(task, partial(of_orders, losses, schemes[frame.axis]), count, size, mapper)))
+        losses = Eigenvalues.of(problem, schemes)
+        size = max(BATCH_CELLS // sum(side.columns.size for side in losses.sides), 1)
+        shares = np.array(list(batches(task, losses, count, size, mapper)))
     else:
         shares = np.array(list(replicates(task, partial(_shuffled_loss, quick(problem), schemes), count, mapper)))
     return float((shares <= shares[0] * (1 + ALIKE) + 1e-12).mean())
 
 
-def of_orders(statistic: Callable[[Array], Array], scheme: Scheme, numbers: range) -> list[Array]:
-    return list(statistic(scheme.orders(numbers)))
+def _orders(schemes: Mapping[int, Scheme], numbers: range) -> dict[int, Array]:
+    return {axis: (each.drawn if len(schemes) > 1 else each.orders)(numbers) for axis, each in schemes.items()}
 
 
 def _has_closed_form(problem: Problem, solution: Solution) -> bool:
-    """A complete matrix with a design on one side, whose fit is a sum of eigenvalues."""
-    if problem.ways > 2 or problem.paired or len(problem.dimensions) > 1 or len(problem.constraints) > 1:
+    """A complete matrix under least squares, with no constraint but its designs, whose fit is a sum of eigenvalues."""
+    if problem.ways > 2 or len(problem.dimensions) > 1 or problem.across or not solution.search.closed_form:
         return False
-    ((_, constraint),) = problem.constraints
-    plain = constraint.design is not None and constraint.excluded is None and not constraint.nonnegative
-    squares = is_least_squares(problem.loss) and problem.data.in_memory and problem.loss.counts_all(problem.data)
-    return plain and squares and solution.search.closed_form and not problem.across
+    designs = all(each.design and each.excluded is None and not each.nonnegative for _, each in problem.constraints)
+    complete = problem.data.in_memory and problem.loss.counts_all(problem.data) and problem.loss.missing_pairs is None
+    return designs and complete and is_least_squares(problem.loss) and problem.paired == problem.target.form.symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """One mode's design: its orthonormal `columns`, the `root` of its metric, and the basis of its covariates."""
+
+    axis: int
+    columns: Array
+    root: Array | None
+    covariates: Array | None
+
+    @classmethod
+    def of(cls, frame: Frame) -> "Side":
+        design, covariates = frame.constraint.design, frame.constraint.covariates
+        assert design is not None
+        held = None if covariates is None else column_basis(in_metric(np.asarray(covariates.matrix), frame.root))
+        return cls(frame.axis, np.asarray(design.span.basis), frame.root, held)
+
+    def bases(self, orders: Array) -> Array:
+        """Orders × columns × levels: the loadings that each shuffled design allows, orthonormal or 0."""
+        shuffled = weighed(self.columns.T.take(orders, axis=1).swapaxes(0, 1), self.root)
+        if self.root is None and self.covariates is None:
+            return shuffled
+        size = np.vecdot(shuffled, shuffled).max(axis=1, keepdims=True)
+        if self.covariates is not None:
+            shuffled = shuffled - shuffled @ self.covariates @ self.covariates.T
+        values, vectors = np.linalg.eigh(shuffled @ shuffled.mT)
+        return np.asarray(vectors.mT @ shuffled / np.sqrt(np.where(values > 1e-12 * size, values, np.inf))[..., None])
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenvalues:
-    """The loss of a matrix model of this `rank`: the trace of G less the leading eigenvalues of V′G V.
+    """The loss of a matrix model for a batch of orders, from the matrix Y in its metrics and the shuffled bases V.
 
-    V is an orthonormal basis of the shuffled `columns` in the metric, less what the `covariates` (orthonormal, and
-    times the `root`) account for.
+    The model explains the leading eigenvalues of V′G V, where G is Y Y′, or Y itself for covariances. For scalar
+    products it explains the squares of those of V′Y V that are positive.
     """
 
-    scatter: Scatter
-    columns: Array
-    covariates: Array | None
-    root: Array | None
+    sides: Sequence[Side]
+    schemes: Mapping[int, Scheme]
+    matrix: Array
+    scatter: Scatter | None  # None where both sides have a design
+    squared: bool
     rank: int
 
     @classmethod
-    def of(cls, frame: Frame) -> "Eigenvalues":
-        problem, design = frame.problem, frame.constraint.design
-        assert design is not None
-        tensor = whitened(problem.data.tensor, {axis: square_root(metric) for axis, metric in problem.metrics.items()})
-        covariates = None
-        if frame.constraint.covariates:
-            covariates = frame.basis @ span(frame.basis.T @ in_metric(frame.fixed, frame.root), 0.01 * NEGLIGIBLE)
-        scatter = Scatter.of_profiles(unfold(tensor.project({}), frame.axis))
-        return cls(scatter, np.asarray(design.span.basis), covariates, frame.root, problem.rank)
+    def of(cls, problem: Problem, schemes: Mapping[int, Scheme]) -> "Eigenvalues":
+        sides = [Side.of(frame) for frame in frames(problem)]
+        roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+        matrix, scatter = whitened(problem.data.tensor, roots).project({}), None
+        if problem.paired:
+            scatter = Scatter.of_gram(matrix)
+        elif len(sides) == 1:
+            scatter = Scatter.of_profiles(unfold(matrix, sides[0].axis))
+        return cls(sides, schemes, matrix, scatter, problem.paired and problem.model.has_cells, problem.rank)
 
-    def __call__(self, orders: Array) -> Array:
+    @cached_property
+    def total(self) -> float:
+        return sum_of_squares(self.matrix) if self.squared or self.scatter is None else self.scatter.trace
+
+    def __call__(self, numbers: range) -> list[float]:
         """The share of the total that is lost, for each order."""
-        shuffled = weighed(self.columns.T.take(orders, axis=1), self.root)  # columns × orders × levels
-        size = np.vecdot(shuffled, shuffled).max(axis=0)
-        if self.covariates is not None:
-            shuffled = shuffled - shuffled @ self.covariates @ self.covariates.T
-        times_gram = self.scatter.times(shuffled.reshape(-1, shuffled.shape[-1])).reshape(shuffled.shape)
-        products = times_gram.swapaxes(0, 1) @ shuffled.transpose(1, 2, 0)
-        if self.root is not None or self.covariates is not None:
-            values, vectors = np.linalg.eigh(shuffled.swapaxes(0, 1) @ shuffled.transpose(1, 2, 0))
-            vectors = vectors / np.sqrt(np.where(values > 1e-12 * size[:, None], values, np.inf))[:, None]
-            products = vectors.mT @ products @ vectors
-        if self.rank < products.shape[1]:
-            return np.asarray(1 - np.linalg.eigvalsh(products)[:, -self.rank :].sum(axis=1) / self.scatter.trace)
-        return np.asarray(1 - np.trace(products, axis1=1, axis2=2) / self.scatter.trace)
+        orders = _orders(self.schemes, numbers)
+        first, *other = (side.bases(orders[side.axis]) for side in self.sides)
+        rows = first.swapaxes(0, 1).reshape(-1, first.shape[-1])
+        products = rows @ self.matrix if self.scatter is None else self.scatter.times(rows)
+        products = products.reshape(-1, len(first), products.shape[1]).swapaxes(0, 1) @ (other or [first])[0].mT
+        values = np.linalg.eigvalsh(products @ products.mT if other else products)[:, -self.rank :].clip(0)
+        return list(1 - (values**2 if self.squared else values).sum(axis=1) / self.total)
 
 
 def _shuffled_loss(problem: Problem, schemes: Mapping[int, Scheme], number: int) -> float:
-    numbers = range(number, number + 1)
-    orders = {axis: (each.drawn if len(schemes) > 1 else each.orders)(numbers)[0] for axis, each in schemes.items()}
+    orders = {axis: batch[0] for axis, batch in _orders(schemes, range(number, number + 1)).items()}
     shuffled = problem.with_constraints(lambda axis, own: _shuffled(own, orders[axis]) if own.linear else own)
     if problem.across and problem.across.axis in orders:  # the equations go with the attributes that they are about
         equations = problem.across.equations[:, orders[problem.across.axis]]

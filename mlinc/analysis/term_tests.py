@@ -1,6 +1,6 @@
 """tests.csv: a permutation test of each term and of each design, one mode at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.blocks import KEY, Scheme, read_schemes
-from mlinc.analysis.permutations import ALIKE, of_orders
+from mlinc.analysis.permutations import ALIKE
 from mlinc.analysis.term_refits import ByRefits
 from mlinc.analysis.term_scatter import Scatter, is_least_squares, view
 from mlinc.analysis.term_statistics import ByGram, ByRegressions, LinearModel
@@ -48,11 +48,15 @@ def _test_design(frame: Frame, scheme: Scheme, mapper: Mapper | None) -> DesignT
     outcomes = {each: Outcome(each, untested=obstacle) for each, obstacle in obstacles.items() if obstacle}
     if tested := [hypothesis for hypothesis in frame.hypotheses if hypothesis not in outcomes]:
         statistic = ByRefits(frame, tested) if route is Route.REFITS else _pseudo_f(frame, tested)
-        work = partial(of_orders, statistic, scheme)
+        work = partial(_of_orders, statistic, scheme)
         values = np.array(list(batches(f"Testing {frame.mode}", work, scheme.count, statistic.batch, mapper)))
         tolerance = ALIKE if route is Route.REFITS else TIED
         outcomes |= {each: _outcome(each, column, tolerance) for each, column in zip(tested, values.T)}
     return DesignTests(frame, scheme, route, [outcomes[hypothesis] for hypothesis in frame.hypotheses])
+
+
+def _of_orders(statistic: Callable[[Array], Array], scheme: Scheme, numbers: range) -> list[Array]:
+    return list(statistic(scheme.orders(numbers)))
 
 
 def _route(frame: Frame) -> Route:

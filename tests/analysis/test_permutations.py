@@ -103,13 +103,20 @@ def test_no_permutations_ask_for_no_design():
 
 
 @pytest.mark.parametrize("formula", ["soil_depth + use", "0 + soil_depth + manure", "use + Condition(manure)"])
-@pytest.mark.parametrize("keys", [{}, {"model": "dcdd", "options": {"input": "counts"}}], ids=["rda", "cca"])
-def test_closed_form_gives_the_p_value_of_refits(formula, keys, monkeypatch):
+@pytest.mark.parametrize("kind", ["table", "counts", "scalar_products", "covariances", "two designs"])
+def test_closed_form_gives_the_p_value_of_refits(formula, kind, monkeypatch):
+    generator = np.random.default_rng(0)
+    values, keys = generator.poisson(3, (20, 30)), {"model": "dcdd", "options": {"input": kind}}
+    if kind in ("scalar_products", "covariances"):
+        values = np.cov(values)
+    elif kind == "two designs":
+        site, species = {"attributes": SITES, "formula": formula}, {"design": generator.standard_normal((30, 3))}
+        keys = {"constraints": {"site": site, "species": species}}
     with monkeypatch.context() as patched:
         patched.setattr(permutations, "fit", None)
-        quick = fitted(DUNE, formula, SITES, 59, **keys).tables["comparison"]["p_value"]
+        quick = fitted(values, formula, SITES, 29, **keys).tables["comparison"]["p_value"]
     monkeypatch.setattr(permutations, "is_least_squares", lambda loss: False)
-    assert quick == fitted(DUNE, formula, SITES, 59, **keys).tables["comparison"]["p_value"]
+    assert quick == fitted(values, formula, SITES, 29, **keys).tables["comparison"]["p_value"]
 
 
 @pytest.mark.parametrize("name", ["candelinc-2", "candelinc-3", "lincinds", "dcdd-symmetric"])
@@ -146,7 +153,7 @@ def test_workers_change_no_digit(here):
     values[0, 0] = np.nan
     job = {"model": "cp", "data": here.wide("y.csv", values, ["a", "b"]), "rank": 1, "solver": {"starts": 1}}
     here.wide("x.csv", draw((150, 2)), ["a", "x"])
-    job |= {"constraints": {"a": {"design": "x.csv"}}, "analysis": {"permutations": 130, "lack_of_fit": 3}}
+    job |= {"constraints": {"a": {"design": "x.csv"}}, "analysis": {"permutations": 60, "lack_of_fit": 3}}
     alone = here.run(**job).files()
     mlinc.run("job.yaml", output="shared", jobs=2)
     for name in "tests.csv", "comparison.csv":

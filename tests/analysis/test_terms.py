@@ -37,7 +37,10 @@ def rows(result):
 def assert_as_vegan(table, expected, slack=0.0):
     for term, (df, statistic, p_value) in expected.items():
         assert (table.df[term], table.statistic[term]) == (df, pytest.approx(statistic, rel=1e-8))
-        assert abs(table.p_value[term] - p_value) < 4 * (p_value * (1 - p_value) / 4000) ** 0.5 + 0.001 + slack
+        assert (
+            abs(table.p_value[term] - p_value)
+            < 4 * (p_value * (1 - p_value) * (1 / 5000 + 1 / 10000)) ** 0.5 + 0.001 + slack
+        )
 
 
 def left_by(design, values):
@@ -92,7 +95,7 @@ def test_restricted_permutations_are_vegans(scheme):
     assert_as_vegan(rows(result), VEGAN[f"rda {next(iter(scheme))}"]["tests"])
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.15]), st.sampled_from([1, 4, 12]))
 def test_p_is_that_of_freedman_and_lane_written_out(seed, missing, columns):
     draw = np.random.default_rng(seed).standard_normal

@@ -4,12 +4,20 @@ set.seed(1)
 dune <- read.csv("sample_data/dune.csv", row.names = 1)
 sites <- read.csv("sample_data/dune_sites.csv", row.names = 1)
 sites$pair <- rep(1:10, each = 2)
-free <- how(nperm = 19999)
+free <- how(nperm = 9999)
 
 figures <- function(method, formula, scheme = free, by = "margin", name = formula) {
   response <- if (method == "dbrda") "vegdist(dune)" else "dune"
-  fit <- eval(bquote(.(as.name(method))(.(as.formula(paste(response, "~", formula))), sites)))
-  terms <- anova(fit, by = by, permutations = scheme)
+  fit_of <- function(formula) eval(bquote(.(as.name(method))(.(as.formula(paste(response, "~", formula))), sites)))
+  fit <- fit_of(formula)
+  terms <- anova(fit, by = by, permutations = 1)
+  # by = "margin" shuffles the data. vegan shuffles a term's own residuals when the other terms are Conditions.
+  for (term in if (by == "margin") head(rownames(terms), -1) else "use:moisture") {
+    held <- setdiff(gsub("Condition[(]|[)]", "", labels(terms(as.formula(paste("~", formula))))), term)
+    if (!term %in% rownames(terms)) next
+    partial <- fit_of(sprintf("%s + Condition(%s)", term, paste(held, collapse = " + ")))
+    terms[term, "Pr(>F)"] <- anova(partial, permutations = scheme)$`Pr(>F)`[1]
+  }
   whole <- anova(fit, permutations = scheme)
   rows <- rbind(head(as.data.frame(terms), -1), `(all)` = as.data.frame(whole)[1, ])
   tests <- sprintf('"%s": [%d, %.10f, %.5f]', rownames(rows), rows$Df, rows$F, rows$`Pr(>F)`)
@@ -26,8 +34,8 @@ lines <- c(
   figures("dbrda", "soil_depth + use + manure"),
   figures("rda", "use * moisture", by = "terms"),
   figures("rda", "moisture * use", by = "terms"),
-  figures("rda", "soil_depth + use", how(nperm = 19999, blocks = factor(sites$management)), name = "within"),
-  figures("rda", "soil_depth + use", how(Within("none"), Plots(factor(sites$pair), type = "free"), nperm = 19999),
+  figures("rda", "soil_depth + use", how(nperm = 9999, blocks = factor(sites$management)), name = "within"),
+  figures("rda", "soil_depth + use", how(Within("none"), Plots(factor(sites$pair), type = "free"), nperm = 9999),
           name = "whole")
 )
 cat("{\n", paste(lines, collapse = ",\n"), "\n}\n", sep = "")
