@@ -51,23 +51,30 @@ def lack_of_fit(
     problem: Problem, solution: Solution, samples: int, mapper: Mapper | None
 ) -> tuple[float | None, Answer]:
     """The p value, and what there is to say of it. `solution` is the unrotated one."""
-    problem = quick(_beyond_covariates(problem))
-    own, free = _both_fits(problem, solution)
     rival = problem.pooled({})
     if counted_cells(rival) <= rival.model.parameters(rival):
         message = "Without its constraints the model fits any data, so lack of fit cannot be tested. Lower the rank."
         return None, Answer(notices=[Notice("not_tested", message)])
-    sample = _Sample(problem, own, Noise.of(rival, free))
-    costs = np.array(list(replicates("Testing lack of fit", sample, samples, mapper)))
-    p_value = float(1 + (costs >= _cost(own, free)).sum()) / (1 + samples)
+    costs = Costs.of(problem, solution)
+    reached = sum(cost >= costs.observed for cost in replicates("Testing lack of fit", costs, samples, mapper))
+    p_value = (1 + reached) / (1 + samples)
     return p_value, _in_words(problem, p_value, samples)
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class Costs:
+    """The statistic of the data, and when called with a number, that of one sample."""
+
     problem: Problem
     solution: Solution
     noise: Noise
+    observed: float
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution) -> "Costs":
+        problem = quick(_beyond_covariates(problem))
+        own, free = _both_fits(problem, solution)
+        return cls(problem, own, Noise.of(problem.pooled({}), free), _cost(own, free))
 
     def __call__(self, number: int) -> float:
         sample = resampled(self.problem, self.solution, self.noise, self.problem.settings.generator(STREAM, number))

@@ -10,11 +10,11 @@ figures <- function(method, formula, scheme = free, by = "margin", name = formul
   response <- if (method == "dbrda") "vegdist(dune)" else "dune"
   fit_of <- function(formula) eval(bquote(.(as.name(method))(.(as.formula(paste(response, "~", formula))), sites)))
   fit <- fit_of(formula)
-  terms <- anova(fit, by = by, permutations = 1)
+  terms <- anova(fit, by = by, permutations = 9)
   # by = "margin" shuffles the data. vegan shuffles a term's own residuals when the other terms are Conditions.
-  for (term in if (by == "margin") head(rownames(terms), -1) else "use:moisture") {
+  for (term in head(rownames(terms), -1)) {
+    if (by == "terms" && !grepl(":", term)) next  # of the main effects, only F is used
     held <- setdiff(gsub("Condition[(]|[)]", "", labels(terms(as.formula(paste("~", formula))))), term)
-    if (!term %in% rownames(terms)) next
     partial <- fit_of(sprintf("%s + Condition(%s)", term, paste(held, collapse = " + ")))
     terms[term, "Pr(>F)"] <- anova(partial, permutations = scheme)$`Pr(>F)`[1]
   }

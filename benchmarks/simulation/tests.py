@@ -1,0 +1,102 @@
+"""The level and the power of the tests of terms and of lack of fit: the tables of docs/tests.md.
+
+Each test is at level 5% with 19 permutations or samples, where it rejects if none reaches the observed statistic.
+Its level is then that of any larger number, and its power a little lower.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from benchmarks.simulation.runner import percent, rates, rows
+from benchmarks.simulation.worlds import Sample, World
+from mlinc.algebra.products import Array
+from mlinc.algebra.streamed import Mapper
+from mlinc.analysis.lack_of_fit import Costs
+from mlinc.analysis.term_tests import read_permutations, term_tests
+from mlinc.design.constraint import Constraint, Design
+from mlinc.fitting.problem import Problem
+from mlinc.job.tests import Permutations
+
+SAMPLES = 19
+DATA_SETS = {"terms": 30, "true": 40, "false": 4}  # per row
+STRANGERS = 10  # unrelated columns per data set, each tested on its own
+CORRELATION = 0.6  # of such a column with a real one, which is the hard case for a test of one term given the others
+STRAY = 0.3  # the size of a false design's error, beside that of its columns
+
+
+def terms(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
+    """The true design on `a`, with a further column that has no effect. The tests do not depend on the model's fit."""
+    world = World.drawn(family, setting, generator)
+    sample = world.sample(generator)
+    problem = _fitted(world, sample, world.constraints(sample), max_iterations=1).problem
+    axis, reports = world.family.modes.index("a"), []
+    for number in range(STRANGERS):
+        stranger = CORRELATION * world.a[:, 0] / world.a[:, 0].std()
+        stranger = stranger + (1 - CORRELATION**2) ** 0.5 * generator.standard_normal(len(stranger))
+        tested = _with_column(problem, axis, stranger).with_settings(seed=number)
+        answer = term_tests(tested, read_permutations(tested, Permutations(samples=SAMPLES)), None)
+        found = {row["term"]: row["p_value"] <= 0.05 for row in answer.tables["tests"].rows() if row["mode"] == "a"}
+        reports.append([found["stranger"], found["(all)"], found["x1"], bool(answer.notices)])
+    return dict(zip(("level", "design", "term", "warns"), np.mean(reports, axis=0)))
+
+
+def true(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
+    world = World.drawn(family, setting, generator)
+    return _lack_of_fit(world, world.sample(generator), generator)
+
+
+def false(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
+    """The design that is tested is the true one plus noise."""
+    world = World.drawn(family, setting, generator)
+    wrong = replace(world, design=world.design + STRAY * generator.standard_normal(world.design.shape))
+    return _lack_of_fit(wrong, world.sample(generator), generator)
+
+
+def _lack_of_fit(world: World, sample: Sample, generator: np.random.Generator) -> dict[str, float]:
+    """The first sample that reaches the observed cost settles the matter, so the rest are not drawn."""
+    findings = _fitted(world, sample, world.constraints(sample), seed=int(generator.integers(2**31)))
+    costs = Costs.of(findings.problem, findings.solution)
+    rejects = all(costs(number) < costs.observed for number in range(SAMPLES))
+    return {"rejects": rejects, "warns": bool(findings.notices)}
+
+
+def _fitted(world: World, sample: Sample, constraints: dict[str, Any], **solver: int) -> Any:
+    return world.fit(sample.array, constraints=constraints, solver={"starts": 1, "tolerance": 1e-7, **solver})._findings
+
+
+def _with_column(problem: Problem, axis: int, column: Array) -> Problem:
+    def widened(own_axis: int, constraint: Constraint) -> Constraint:
+        if own_axis != axis or constraint.design is None:
+            return constraint
+        return replace(constraint, design=constraint.design.beside(Design(column[:, None], ["stranger"], ["stranger"])))
+
+    return problem.with_constraints(widened)
+
+
+def run(words: Sequence[str], mapper: Mapper | None) -> None:
+    print("| Family | Setting | Null term | Real term | Real design | True constraints | False constraints | Warns |")
+    print("|---|---|---|---|---|---|---|---|")
+    for family, setting in rows(words):
+        term, right, wrong = (
+            rates(each, family, setting, DATA_SETS[each.__name__], mapper) for each in (terms, true, false)
+        )
+        figures = term["level"], term["term"], term["design"], right["rejects"], wrong["rejects"]
+        print(
+            f"| {family} | {setting} | {' | '.join(map(percent, (*figures, max(term['warns'], right['warns']))))} |",
+            flush=True,
+        )
+
+
+def small() -> dict[str, tuple[float, float, float]]:
+    """The bounds allow for the error of so few data sets."""
+    term = rates(terms, "dcdd", "unequal levels, heavy tails", 30)
+    right, wrong = rates(true, "dcdd", "plain", 100), rates(false, "dcdd", "plain", 10)
+    return {
+        "null term": (term["level"], 1.5, 9),
+        "real design": (term["design"], 90, 100),
+        "true constraints": (right["rejects"], 1, 11),
+        "false constraints": (wrong["rejects"], 90, 100),
+    }
