@@ -152,9 +152,9 @@ def _scheme(problem: Problem, axis: int, asked: Permutations) -> Scheme:
     for level, (block, plot) in enumerate(zip(blocks, plots)):  # so plot 1 of one block is not plot 1 of the next
         members.setdefault(block, {}).setdefault(plot, []).append(level)
     shapes: dict[tuple[int, ...], list[Array]] = {}
-    for block in members.values():
-        _require_alike(block, asked, mode)
-        layout = np.array(list(block.values()))
+    for own_plots in members.values():
+        _require_alike(own_plots, asked, mode)
+        layout = np.array(list(own_plots.values()))
         shapes.setdefault(layout.shape, []).append(layout)
     scheme = Scheme(axis, tuple(map(np.array, shapes.values())), asked, problem.settings)
     if scheme.possible == 1:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlinc.algebra.products import Array, mode_product
 from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.tensor import everything
 from mlinc.analysis.adjusted import covariate_bases, without_covariates

@@ -136,7 +136,7 @@ class ByRegressions:
         """Orders × patterns × rank × rank: V′V over the observed levels."""
         count, rank, levels = shuffled.shape
         pairs = (shuffled[:, :, None] * shuffled[:, None]).reshape(-1, levels)
-        return np.moveaxis((self._patterns[0] @ pairs.T).reshape(-1, count, rank, rank), 0, 1)
+        return np.asarray(self._patterns[0] @ pairs.T).reshape(-1, count, rank, rank).swapaxes(0, 1)
 
     def __call__(self, orders: Array) -> Array:
         """Orders × hypotheses."""

@@ -73,7 +73,7 @@ class Frame:
     def fixed(self) -> Array:
         """The columns that every test holds."""
         covariates, excluded = self.constraint.covariates, self.constraint.excluded
-        parts = [np.ones((self.problem.data.shape[self.axis], 1)), covariates and covariates.matrix, excluded]
+        parts = [covariates.matrix if covariates else np.ones((self.problem.data.shape[self.axis], 1)), excluded]
         return np.hstack([_unit(part) for part in parts if part is not None])
 
     @cached_property
