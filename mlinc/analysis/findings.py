@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from mlinc.algebra.streamed import Mapper
+from mlinc.analysis.adjusted import adjusted_fit
 from mlinc.analysis.alignment import agreement, align, lowest_congruence
 from mlinc.analysis.amounts import amounts
 from mlinc.analysis.answer import Answer
@@ -70,10 +71,9 @@ def investigate(
     found.add(Answer(notices=cautions(problem, unrotated)))
     if request.rotation:
         found.add(Answer(methods=[request.rotation.in_words(problem)]))
-    if request.compare or asked.permutations:
-        found.comparison = compare(
-            problem, solution, rivals=request.compare, permutations=asked.permutations, mapper=mapper
-        )
+    found.add(adjusted_fit(problem, unrotated))
+    if request.compare or asked.permutations or asked.lack_of_fit:
+        found.comparison = compare(problem, unrotated, solution, request, mapper)
         found.add(found.comparison.answer)
     if asked.bootstrap:
         found.bootstrap = bootstrap(study, unrotated, solution, request, mapper)

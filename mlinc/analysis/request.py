@@ -1,12 +1,16 @@
 """The analyses that a job asks for, checked against its model and data before anything is fitted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mlinc.algebra.storage import unstreamable
 from mlinc.analysis.alignment import Reference
+from mlinc.analysis.blocks import Scheme
 from mlinc.analysis.calibration_request import Standards, read_standards
+from mlinc.analysis.lack_of_fit import check_lack_of_fit
 from mlinc.analysis.rotation import Rotation
 from mlinc.analysis.rotation_request import read_rotation
+from mlinc.analysis.term_tests import read_permutations
 from mlinc.data.array import LabelledArray
 from mlinc.design.read import Tables
 from mlinc.errors import InputError, Key, dotted
@@ -26,6 +30,7 @@ class Request:
     rotation: Rotation | None = None
     reference: Reference | None = None
     standards: Standards | None = None
+    schemes: Mapping[int, Scheme] | None = None  # of the permutations, by axis
 
 
 def check_before_work(recipe: Recipe, model: Model, raw: LabelledArray) -> None:
@@ -54,10 +59,9 @@ def read_request(recipe: Recipe, study: Study, tables: Tables) -> Request:
         raise InputError(
             "analysis.compare has no constraints to do without. Add some, or remove it.", ("analysis", "compare")
         )
-    if analysis.permutations and not any(constraint.linear for _, constraint in problem.constraints):
-        raise InputError(
-            "analysis.permutations has no design to shuffle. Add one, or remove it.", ("analysis", "permutations")
-        )
+    schemes = read_permutations(problem, analysis.permutations) if analysis.permutations else None
+    if analysis.lack_of_fit:
+        check_lack_of_fit(problem)
     if analysis.residual_components > (most := min(problem.data.shape)):
         message = f"analysis.residual_components is {analysis.residual_components}, but a mode has only {most} levels."
         raise InputError(f"{message} Use {most} or fewer.", ("analysis", "residual_components"))
@@ -73,6 +77,7 @@ def read_request(recipe: Recipe, study: Study, tables: Tables) -> Request:
         _sampled_axis(problem, halved, "split_half") if halved else None,
         read_rotation(recipe, recipe.rotate, problem, tables) if recipe.rotate else None,
         standards=read_standards(analysis.calibrate, study, tables) if analysis.calibrate else None,
+        schemes=schemes,
     )
 
 

@@ -7,6 +7,7 @@ from pydantic import Field
 from mlinc.job.bootstrap import Bootstrap
 from mlinc.job.calibration import Calibrate
 from mlinc.job.section import Count, Name, Section
+from mlinc.job.tests import Permutations, Samples
 
 
 class SplitHalf(Section):
@@ -26,7 +27,8 @@ class Analysis(Section):
     compare: bool | None = Field(
         default=None, description="Also fit without the constraints; the default if there are any."
     )
-    permutations: Annotated[int, Field(ge=0, le=10**6)] = 0
+    permutations: Permutations | None = None
+    lack_of_fit: Samples = Field(default=0, description="The samples for a test that the constraints are true.")
     bootstrap: Bootstrap | None = None
     split_half: SplitHalf | None = None
     cross_validate: CrossValidate | None = None

@@ -20,6 +20,7 @@ MOST_ROWS = 30
 MOST_COLUMNS = 12
 
 _TITLES = {
+    "tests": "Tests of the terms",
     "comparison": "What the constraints cost",
     "comparison_components": "How alike the components are",
     "coefficients_": "Coefficients",

@@ -115,7 +115,7 @@ def test_set_overrides_keys(here):
     path = here.write("job.yaml", JOB.replace("output: {report: false}", "output: out"))
     job = load(path, ["rank.site=3", "output.fitted=true", "preprocess.0.center=season", "analysis.permutations=9"]).job
     assert (job.rank["site"], job.output.path, job.output.fitted) == (3, "out", True)
-    assert (job.preprocess[0].center, job.analysis.permutations) == (["season"], 9)
+    assert (job.preprocess[0].center, job.analysis.permutations.samples) == (["season"], 9)
     with pytest.raises(mlinc.InputError, match=r"\(--set\): solver.sed is not a known key"):
         load(path, ["solver.sed=1"])
 
