@@ -10,7 +10,6 @@ from matplotlib.patches import FancyArrowPatch
 
 from mlinc.algebra.products import Array
 from mlinc.analysis.findings import Findings
-from mlinc.models import tuckals
 from mlinc.report.labelling import place_tags, tags_for
 from mlinc.report.loadings import finish_map, scatter
 from mlinc.report.style import COLOURS, INK, MARKERS, Picture, heat_map, legend, panels, short
@@ -119,10 +118,10 @@ def _tucker(findings: Findings) -> Iterator[Picture]:
     problem, solution = findings.problem, findings.solution
     if len(solution.loadings) < 2:
         return
-    pair, data = tuckals.plane_axes(solution), problem.data
+    pair, data = solution.plane_axes, problem.data
     planes, modes = solution.planes(*pair), [data.modes[axis] for axis in pair]
     others = ":".join(mode for mode in data.modes if mode not in modes)
-    titles = [f"{others} {name}" for name in tuckals.plane_names(problem, solution)]
+    titles = [f"{others} {name}" for name in solution.plane_names(pair, data.labels)]
     caption = "A large cell says that its components act together. Red is positive and blue negative, on one scale."
     yield _planes("core", "Planes of the core", caption, planes, titles, [solution.names[axis] for axis in pair], modes)
     if min(planes.shape[1:]) < 2:
@@ -131,7 +130,7 @@ def _tucker(findings: Findings) -> Iterator[Picture]:
     figure, boxes = panels(len(shown), 2, 4.8)
     tagged = []
     for axes, plane in zip(boxes, shown):
-        sides = [side[:, :2] for side in tuckals.joint_plot(solution, planes[plane])]
+        sides = [side[:, :2] for side in solution.joint_plot(pair, planes[plane])]
         keys = [scatter(axes, side, colour, marker, len(side)) for side, colour, marker in zip(sides, COLOURS, MARKERS)]
         finish_map(axes, "axis 1", "axis 2", short(titles[plane], 40))
         tags = [tags_for(side, data.labels[axis], colour, 12) for side, axis, colour in zip(sides, pair, COLOURS)]
