@@ -32,6 +32,7 @@ from mlinc.job.constraints import Constraint as ConstraintSpec
 from mlinc.job.source import Folder, Source
 from mlinc.models.registry import MODELS, model_named
 from mlinc.output.stored import read_reference
+from mlinc.report.request import colour_attributes
 from mlinc.solvers.driver import Settings
 
 MOST_CANDIDATES = 2000  # models in a sweep
@@ -98,6 +99,7 @@ def _assemble(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: T
     candidates = _problems(recipe, model, raw, tables)
     study = Study(raw, recipe.preprocess, candidates[-1])
     request, notices = read_request(recipe, study, tables), list(study.problem.data.notices)
+    colour_attributes(study.problem, recipe.output.colour)  # only to refuse a wrong one before the fit
     if recipe.align_to and len(candidates) > 1:
         raise InputError(
             "align_to fixes the number of components, so rank cannot be a sweep. Give one rank.", ("align_to",)

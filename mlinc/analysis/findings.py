@@ -8,6 +8,7 @@ from mlinc.analysis.adjusted import adjusted_fit
 from mlinc.analysis.alignment import agreement, align, lowest_congruence
 from mlinc.analysis.amounts import amounts
 from mlinc.analysis.answer import Answer
+from mlinc.analysis.attribute_fit import attribute_fits
 from mlinc.analysis.bootstrap import Bootstrap, bootstrap
 from mlinc.analysis.calibration import calibrate
 from mlinc.analysis.comparison import Comparison, compare
@@ -84,6 +85,7 @@ def investigate(
     found.add(amounts(problem, solution))
     if request.standards:
         found.add(calibrate(problem, solution, request.standards))
+    found.add(attribute_fits(problem, solution))
     if asked.residual_components:
         found.add(Answer(residual_components(problem, solution, asked.residual_components)))
     if request.reference:

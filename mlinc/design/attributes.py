@@ -63,6 +63,7 @@ def names_in_use(recipe: Recipe, tables: Tables, modes: Sequence[str] = ()) -> d
 
 
 def names_used(recipe: Recipe, tables: Tables | None = None) -> Iterator[tuple[str, str]]:
+    yield from recipe.output.colour.items()
     """Each attribute that the job uses, with its mode. With `tables`, not those of a formula with its own table."""
     for mode, key, spec in constraint_specs(recipe):
         elsewhere = tables and spec.attributes and not tables.is_data(spec.attributes, (*key, "attributes"))

@@ -154,6 +154,25 @@ class Solution:
         core = np.moveaxis(self.core, (first, second), (-2, -1))
         return core.reshape(-1, *core.shape[-2:])
 
+    @property
+    def plane_axes(self) -> tuple[int, int]:
+        """The modes whose components span the frontal planes: by default, the first two that are reduced."""
+        first, second, *_ = self.loadings
+        return first, second
+
+    def plane_names(self, axes: Sequence[int], labels: Sequence[Sequence[str]]) -> list[str]:
+        """A name for each of the `planes` of these two axes."""
+        entries = [self.entries(other, labels) for other in range(self.ways) if other not in axes]
+        return [":".join(cell) for cell in product(*entries)]
+
+    def joint_plot(self, axes: Sequence[int], plane: Array) -> tuple[Array, Array]:
+        """Coordinates of two modes' levels whose inner products are G Cₖ H′, with equal spread in both."""
+        rows, columns = (np.linalg.qr(self.loadings[axis]) for axis in axes)
+        left, values, right = np.linalg.svd(rows.R @ plane @ columns.R.T, full_matrices=False)
+        points, balance = rows.Q @ left, (len(rows.Q) / len(columns.Q)) ** 0.25
+        roots = np.sqrt(values) * np.where((points**3).sum(axis=0) < 0, -1, 1)
+        return balance * points * roots, columns.Q @ right.T * roots / balance
+
     def common_core(self, axis: int) -> Array:
         """What the core's slices along a mode that is not reduced have in common."""
         return np.asarray(self.core.mean(axis=axis, keepdims=True))

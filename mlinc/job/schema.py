@@ -99,6 +99,7 @@ class Output(Section):
     path: Name | None = None
     report: bool = True
     figures: Annotated[Literal["svg", "png", "pdf"], Caseless] | None = None
+    colour: dict[str, Name] = Field(default_factory=dict, description="Per mode, the attribute that colours it.")
     fitted: bool = False
     residuals: bool = False
     escape_formulas: bool = True

@@ -28,6 +28,11 @@ class TuckerSolution(Solution):
     def with_planes(self, axes: Sequence[int]) -> Self:
         return replace(self, paired_axes=axes)
 
+    @property
+    def plane_axes(self) -> tuple[int, int]:
+        first, second, *_ = self.paired_axes or self.loadings
+        return first, second
+
 
 class Tuckals3(Model):
     name = "tuckals3"
@@ -86,13 +91,13 @@ class Tuckals3(Model):
     def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         if len(solution.loadings) < 2:
             return {}
-        planes = solution.planes(*plane_axes(solution))
+        planes = solution.planes(*solution.plane_axes)
         return {"diagonality_percent": diagonality(planes)} if planes.shape[1] == planes.shape[2] else {}
 
     def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
         if len(solution.loadings) < 2:
             return {}
-        (first, second), data = plane_axes(solution), problem.data
+        (first, second), data = solution.plane_axes, problem.data
         planes, rows, columns = (
             solution.planes(first, second),
             solution.loadings[first],
@@ -128,43 +133,15 @@ class Tuckals1(Tuckals3):
         """Any array will do."""
 
 
-def plane_axes(solution: Solution) -> tuple[int, int]:
-    """The modes whose components span the frontal planes: those rotated to that end, or the first two reduced."""
-    assert isinstance(solution, TuckerSolution)
-    first, second, *_ = solution.paired_axes or solution.loadings
-    return first, second
-
-
-def plane_names(problem: Specification, solution: Solution) -> list[str]:
-    names = [""]
-    for axis in range(solution.ways):
-        if axis not in plane_axes(solution):
-            names = [
-                f"{name}:{entry}" if name else entry
-                for name in names
-                for entry in solution.entries(axis, problem.data.labels)
-            ]
-    return names
-
-
 def diagonality(planes: Array) -> float:
     """The share of the planes' sum of squares that lies on their diagonals."""
     return float(100 * (np.diagonal(planes, axis1=1, axis2=2) ** 2).sum() / max((planes**2).sum(), 1e-300))
 
 
-def joint_plot(solution: Solution, plane: Array) -> tuple[Array, Array]:
-    """Coordinates of two modes' levels whose inner products are G Cₖ H′, with equal spread in both."""
-    rows, columns = (np.linalg.qr(solution.loadings[axis]) for axis in plane_axes(solution))
-    left, values, right = np.linalg.svd(rows.R @ plane @ columns.R.T, full_matrices=False)
-    points, balance = rows.Q @ left, (len(rows.Q) / len(columns.Q)) ** 0.25
-    roots = np.sqrt(values) * np.where((points**3).sum(axis=0) < 0, -1, 1)
-    return balance * points * roots, columns.Q @ right.T * roots / balance
-
-
 def _joint_plot_table(problem: Specification, solution: Solution) -> Table:
-    axes, data = plane_axes(solution), problem.data
-    points = np.vstack([side for plane in solution.planes(*axes) for side in joint_plot(solution, plane)])
+    axes, data = solution.plane_axes, problem.data
+    points = np.vstack([side for plane in solution.planes(*axes) for side in solution.joint_plot(axes, plane)])
     levels = [(data.modes[axis], label) for axis in axes for label in data.labels[axis]]
-    plane, mode, label = zip(*((name, *level) for name in plane_names(problem, solution) for level in levels))
+    plane, mode, label = zip(*((name, *level) for name in solution.plane_names(axes, data.labels) for level in levels))
     axes_columns = {f"axis{r + 1}": column for r, column in enumerate(points.T)}
     return Table({"plane": plane, "mode": mode, "label": label, **axes_columns})
