@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mlinc.errors import InputError, suggestion
 
-_DATA = re.compile(r"\.\./sample_data/([\w.]+)")
+_DATA = re.compile(r"\.\./sample_data/([\w./*-]+)")
 CREDITS = "CREDITS.md"
 
 
@@ -27,14 +27,17 @@ def copy_example(name: str, folder: Path) -> Path:
     if name not in questions():
         raise InputError(f"there is no example {name!r}. {suggestion(name, questions())}")
     job = (_root() / "configs" / f"{name}.yaml").read_text("utf-8")
-    files = {data: (_root() / "sample_data" / data).read_bytes() for data in [*_DATA.findall(job), CREDITS]}
+    samples = _root() / "sample_data"
+    paths = [path for pattern in [*_DATA.findall(job), CREDITS] for path in sorted(samples.glob(pattern))]
+    files = {path.relative_to(samples).as_posix(): path.read_bytes() for path in paths}
     files[f"{name}.yaml"] = _DATA.sub(r"\1", job).encode()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Name a folder.")
+    for parent in sorted({(folder / file).parent for file in files}):
+        if parent.exists() and not parent.is_dir():
+            raise InputError(f"{parent} is a file, where the example needs a folder. Name another folder.")
     for file, content in files.items():
         if (folder / file).exists() and not ((folder / file).is_file() and (folder / file).read_bytes() == content):
             raise InputError(f"{folder / file} exists and differs from the example's. Name another folder.")
-    folder.mkdir(parents=True, exist_ok=True)
     for file, content in files.items():
+        (folder / file).parent.mkdir(parents=True, exist_ok=True)
         (folder / file).write_bytes(content)
     return folder / f"{name}.yaml"

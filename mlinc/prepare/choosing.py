@@ -1,7 +1,7 @@
 """The steps that remove levels: `keep`, `drop` and `subtract`."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,7 @@ def keep(bench: Workbench, choices: Mapping[str, Choice], key: Key) -> None:
     for mode, choice in choices.items():
         axis = bench.array.axis(mode, (*key, mode))
         before = bench.array.shape[axis]
-        gone = bench.remove(axis, partial(_not_kept, bench, axis, choice, (*key, mode)), key)
+        gone = _remove(bench, axis, partial(_not_kept, bench, axis, choice, (*key, mode)), key)
         mode, left = bench.array.modes[axis], bench.array.shape[axis]
         which = f"where {choice}" if isinstance(choice, str) else f"({quoted(choice, MOST_NAMED)})"
         without = f", without {quoted(gone)}" if 0 < len(gone) <= MOST_NAMED else ""
@@ -32,12 +32,18 @@ def keep(bench: Workbench, choices: Mapping[str, Choice], key: Key) -> None:
 def drop(bench: Workbench, choices: Mapping[str, Choice], key: Key) -> None:
     for mode, choice in choices.items():
         axis = bench.array.axis(mode, (*key, mode))
-        gone = bench.remove(axis, partial(_dropped, bench, axis, choice, (*key, mode)), key)
+        gone = _remove(bench, axis, partial(_dropped, bench, axis, choice, (*key, mode)), key)
         mode = bench.array.modes[axis]
         which = f" where {choice}" if isinstance(choice, str) and [choice] != gone else ""
         named = f" ({quoted(gone, MOST_NAMED)})" if gone else ""
         words = f"reduced by {counted(len(gone), 'level')} of {mode}{which}{named}"
         bench.tell(key, words, mode=mode, kept=bench.array.shape[axis], dropped=gone)
+
+
+def _remove(bench: Workbench, axis: int, choose: Callable[[], Array], key: Key) -> list[str]:
+    if gone := bench.remove(axis, choose, key):
+        bench.uncentre(*bench.sharing(axis))
+    return gone
 
 
 def _not_kept(bench: Workbench, axis: int, choice: Choice, key: Key) -> Array:
@@ -113,7 +119,7 @@ def subtract(bench: Workbench, blanks: Mapping[str, str], key: Key) -> None:
             bench.take(axis, np.flatnonzero(~going))
         blank = bench.recorded((axis,), blank)
         bench.apply(np.subtract, blank)
-        bench.centred.discard(axis)
+        bench.uncentre(axis)
         bench.removed.append(np.abs(np.nan_to_num(blank)))
         bench.sizes.pop(axis, None)
         bench.missing, mode = bench.array.missing, bench.array.modes[axis]

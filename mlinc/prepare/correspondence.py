@@ -35,7 +35,7 @@ def correspondence(bench: Workbench, key: Key) -> dict[int, Array]:
         bench.discard_held(empty)
         bench.replace_values(np.where(empty, 0, bench.array.values))
     bench.change_unit()
-    bench.centred, bench.removed = {0, 1}, [np.ones((1, 1))]
+    bench.zero_sums, bench.removed = {(0,), (1,)}, [np.ones((1, 1))]
     return {axis: mass.ravel() for axis, mass in enumerate(masses)}
 
 

@@ -18,7 +18,7 @@ class Deed:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The mappings go by the axes of the prepared array.
+    """All fields go by the axes of the prepared array.
 
     `sources` has the axis of the raw array that each came from, and `levels` the raw index of each level.
     `sizes` has what `scale` divided each level by, unless a later step changed the unit of the cells.
@@ -30,3 +30,4 @@ class History:
     levels: tuple[Array, ...] = ()
     sizes: Mapping[int, Array] = field(default_factory=dict)
     missing: int = 0
+    jointly_centred: tuple[tuple[int, ...], ...] = ()  # sets of two or more axes over which the cells add up to 0

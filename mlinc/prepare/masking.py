@@ -26,7 +26,7 @@ def mask(bench: Workbench, condition: str, key: Key) -> None:
     if bench.deciding and not bench.observed(tuple(range(bench.ways)), key).any():
         raise InputError(f"{dotted(key)} leaves no observed cell. It says which cells to hide; correct it.", key)
     if number := bench.missing - before:
-        bench.centred = set()
+        bench.zero_sums.clear()
     bench.tell(key, f"masked where {condition} ({counted(number, 'cell')})", masked=number)
 
 
@@ -46,6 +46,6 @@ def fill(bench: Workbench, value: float, key: Key) -> None:
     else:
         bench.warn("no_match", f"{dotted(key)} finds no missing cell, so it fills nothing. Check it.")
     if number and value:
-        bench.centred = set()
+        bench.zero_sums.clear()
     bench.missing = 0
     bench.tell(key, words, filled=number)

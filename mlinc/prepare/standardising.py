@@ -30,8 +30,7 @@ def subtract_mean(bench: Workbench, axes: tuple[int, ...], key: Key) -> None:
     count, (total,) = bench.observed(axes, key), bench.moments(axes, (1,), key)
     mean = bench.recorded(axes, total / np.where(count > 0, count, np.nan))
     bench.apply(np.subtract, mean)
-    if len(axes) == 1:
-        bench.centred.update(axes)
+    bench.zero_sums.add(axes)
     bench.removed.append(np.abs(np.nan_to_num(mean)))
 
 
@@ -62,6 +61,7 @@ def _scale_within(bench: Workbench, axis: int, key: Key) -> None:
         known.clear()
     while leave_out(bench, axis, flat, f"had only zeros when {dotted(key)} came to divide by its size", key):
         known.clear()  # a level of a pair takes its column with it, which may empty another row
+        bench.uncentre(*bench.sharing(axis))
     count, sums, size = moments()
     empty = _is_flat(bench, axis, size)
     if (constant := (np.abs(sums) >= count * size * (1 - 1e-15)) & ~empty).any():
@@ -81,7 +81,7 @@ def _is_flat(bench: Workbench, axis: int, size: Array) -> Array:
 
 def _divide_levels(bench: Workbench, axis: int, size: Array) -> None:
     bench.apply(np.divide, size)
-    bench.centred.discard(axis)
+    bench.uncentre(axis)
     bench.removed = [mean / size.mean() for mean in bench.removed]
 
 

@@ -53,7 +53,7 @@ log1p = Transform(np.log1p, np.less_equal, -1, "-1 or less", _SHIFT, "transforme
 
 def add(bench: Workbench, number: float, key: Key) -> None:
     bench.apply(np.add, np.full([1] * bench.ways, number))
-    bench.centred = set()
+    bench.zero_sums.clear()
     bench.tell(key, f"shifted by {number}")
 
 
@@ -64,7 +64,7 @@ def symmetrize(bench: Workbench, wanted: bool, key: Key) -> None:
         bench.held = replace(bench.held, values=Dense(bench.held.values).symmetrized(key).values)
         bench.replace_values(bench.array.values)
     pair = {bench.ways - 2, bench.ways - 1}
-    if not pair <= bench.centred:
-        bench.centred -= pair
+    if not pair <= bench.centred:  # a sum over both of the pair, or over neither, stays as it was
+        bench.zero_sums = {summed for summed in bench.zero_sums if len(pair.intersection(summed)) != 1}
     bench.sizes = {axis: size for axis, size in bench.sizes.items() if axis not in pair}
     bench.tell(key, "symmetrized")

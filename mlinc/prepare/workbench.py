@@ -52,7 +52,7 @@ class Workbench:
     fresh: int | None = None
     held: HeldOut | None = None
     statistics: dict[str, Array] = field(default_factory=dict)
-    centred: set[int] = field(default_factory=set)  # the axes over which the cells add up to 0
+    zero_sums: set[tuple[int, ...]] = field(default_factory=set)  # the sets of axes over which the cells add up to 0
     removed: list[Array] = field(default_factory=list)  # the size of each mean that was subtracted
     sizes: dict[int, Array] = field(default_factory=dict)
     deeds: list[Deed] = field(default_factory=list)
@@ -127,7 +127,16 @@ class Workbench:
 
     def change_unit(self) -> None:
         """After a step that is not linear, the means and sizes of earlier steps say nothing of the cells."""
-        self.centred, self.removed, self.sizes = set(), [], {}
+        self.zero_sums, self.removed, self.sizes = set(), [], {}
+
+    def uncentre(self, *axes: int) -> None:
+        """Note that sums over any of these axes are no longer 0."""
+        self.zero_sums = {summed for summed in self.zero_sums if set(summed).isdisjoint(axes)}
+
+    @property
+    def centred(self) -> set[int]:
+        """The axes over each of which the cells add up to 0."""
+        return {summed[0] for summed in self.zero_sums if len(summed) == 1}
 
     # Changing levels
 
@@ -220,7 +229,8 @@ class Workbench:
 
     @property
     def history(self) -> History:
-        return History(tuple(self.deeds), tuple(self.sources), tuple(self.levels), self.sizes, self.missing)
+        jointly = tuple(sorted(summed for summed in self.zero_sums if len(summed) > 1))
+        return History(tuple(self.deeds), tuple(self.sources), tuple(self.levels), self.sizes, self.missing, jointly)
 
 
 def taken(array: LabelledArray, axis: int, levels: Array) -> LabelledArray:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import mlinc
+from mlinc.fitting.counting import counted_cells
+from tests.prepare.studies import inputs_of
 from tests.support import codes, gappy
 
 DATA = np.random.default_rng(0).random((5, 4, 4)) + 0.1
@@ -53,3 +55,23 @@ def test_constant_level_that_can_be_scaled_is_warned_of():
 def test_array_that_centring_empties_is_refused():
     with pytest.raises(mlinc.InputError, match="nothing to fit"):
         mlinc.fit(np.full((3, 7), 0.1), "cp", 1, preprocess=[{"center": "column"}])
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [{"center": {"across": ["a", "b"]}}],
+        [{"center": {"across": ["a", "b"]}}, {"center": "a"}],
+        [{"center": {"across": ["a", "b"]}}, {"center": "c"}, {"center": {"across": ["b", "c"]}}],
+        [{"center": {"across": ["a", "b"]}}, {"center": {"across": ["b", "c"]}}],
+        [{"center": ["a", "b"]}, {"drop": {"a": [1]}}],
+        [{"center": ["a", "b"]}, {"subtract": {"a": 1}}],
+    ],
+)
+def test_degrees_of_freedom_are_the_dimension_of_what_the_steps_can_give(here, steps):
+    generator, arrays = np.random.default_rng(0), []
+    for _ in range(19):
+        np.save("x.npy", generator.random((3, 2, 3)))
+        job = {"model": "cp", "data": {"path": "x.npy", "modes": list("abc")}, "rank": 1, "preprocess": steps}
+        arrays.append((problem := inputs_of(here, **job).study.problem).data.values.ravel())
+    assert counted_cells(problem) == np.linalg.matrix_rank(arrays, 1e-10)
