@@ -11,5 +11,5 @@ class Examples(BuildHookInterface):
         if version == "editable":  # an editable install reads them from the checkout
             return
         root = Path(self.root)
-        for path in [*root.glob("configs/*.yaml"), *root.glob("sample_data/*.*")]:
+        for path in [*root.glob("configs/*.yaml"), *root.glob("sample_data/*.*"), *root.glob("sample_data/*/*.csv")]:
             build_data["force_include"][str(path)] = f"mlinc/packaged/{path.relative_to(root).as_posix()}"

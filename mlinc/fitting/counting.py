@@ -1,5 +1,6 @@
 """Degrees of freedom: of the data, and of a matrix model whose columns have their own constraints."""
 
+from itertools import combinations
 from math import prod
 
 import numpy as np
@@ -15,7 +16,18 @@ def counted_cells(problem: Specification) -> int:
     data, symmetric = problem.data, problem.target.form.symmetric
     sizes = [size - (axis in problem.target.centred) for axis, size in enumerate(data.shape)]
     per_slice = sizes[-1] * (sizes[-1] + 1) // 2 if symmetric else sizes[-2] * sizes[-1]
-    return prod(sizes[:-2]) * per_slice - problem.loss.uncounted(data, symmetric=symmetric)
+    fixed = 0 if symmetric else _joint_means(problem, sizes)
+    return prod(sizes[:-2]) * per_slice - fixed - problem.loss.uncounted(data, symmetric=symmetric)
+
+
+def _joint_means(problem: Specification, sizes: list[int]) -> int:
+    """The distinct means that joint centring removed beyond those of single modes, by inclusion and exclusion."""
+    joint = [axes for axes in problem.target.history.jointly_centred if problem.target.centred.isdisjoint(axes)]
+    groups = (group for number in range(1, len(joint) + 1) for group in combinations(joint, number))
+    return sum(
+        (-1) ** (len(group) + 1) * prod(size for axis, size in enumerate(sizes) if all(axis not in s for s in group))
+        for group in groups
+    )
 
 
 def matrix_parameters(problem: Specification) -> int:
