@@ -1,149 +1,261 @@
-"""Which rank? The convex-hull scree ratio, or the error on held-out cells."""
+"""Which rank? The largest sound model whose components stand above the noise, or the best on held-out cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.streamed import Mapper
+from mlinc.algebra.storage import Mapper
 from mlinc.analysis.answer import Answer
+from mlinc.analysis.cross_validation import Validation, cross_validate
 from mlinc.analysis.diagnostics import core_consistency, degeneracy
+from mlinc.analysis.noise import EXACT, LEVEL
+from mlinc.analysis.sweep import Evidence, Sweep
 from mlinc.errors import Notice
 from mlinc.fitting.counting import counted_cells
-from mlinc.fitting.fit import fit
-from mlinc.fitting.misfit import compared, residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
+from mlinc.fitting.study import Study
 from mlinc.table import Table
-from mlinc.workers import replicates
 
-ABOVE_NOISE = 4  # a step's gain per parameter over the residual per degree of freedom; noise reaches 2 to 3
-CLEARLY_ABOVE_NOISE = 8
-BEYOND_SWEEP = 10  # the same ratio, assumed for the step after the largest model
-STREAM = 11
+CONSISTENT = 50  # Bro and Kiers (2003) call a core consistency near 50% problematic, and one near 0 invalid
+ELBOW = 10  # a scree ratio: what follows is an order of magnitude smaller
 
 
 @dataclass(frozen=True)
 class Selection:
+    """`rule` completes the words "this one has"."""
+
     problem: Problem
     solution: Solution
     table: Table
     rule: str
-    notices: list[Notice]
+    answer: Answer
+
+
+@dataclass(frozen=True)
+class Choice:
+    index: int
+    rule: str
+    notices: list[Notice] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """A sweep, with what else is known of each model."""
+
+    sweep: Sweep
+    degenerate: Array
+    consistency: list[float | None]
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "Ranking":
+        pairs = list(zip(sweep.candidates, sweep.solutions))
+        degenerate = np.array([degeneracy(*pair) is not None for pair in pairs])
+        return cls(sweep, degenerate, [core_consistency(*pair) for pair in pairs])
 
     @property
-    def answer(self) -> Answer:
-        sentences, methods, table = [], [], self.table
-        if len(table) > 1:
-            sentences.append(f"Of {len(table)} ranks, this one has {self.rule}.")
-            methods.append(f"Of {len(table)} ranks, we kept the one with {self.rule}.")
-        if "cv_error_percent" in table.columns:
-            error = table["cv_error_percent"][table["selected"].argmax()]
+    def usable(self) -> Array:
+        """Degenerate models are passed over, unless all are."""
+        return np.asarray(~self.degenerate | self.degenerate.all())
+
+    @property
+    def sound(self) -> Array:
+        return self.usable & np.array([percent is None or percent >= CONSISTENT for percent in self.consistency])
+
+    @property
+    def simplest(self) -> int:
+        return self.sweep.hull(self.usable)[0]
+
+    def scree_ratios(self) -> dict[int, float]:
+        """For each inner point of the hull, the gain per parameter before it over that after it."""
+        hull = self.sweep.hull(self.usable)
+        slopes = [self.sweep.slope(*pair) for pair in pairwise(hull)]
+        return {index: before / after for index, (before, after) in zip(hull[1:], pairwise(slopes))}
+
+    def name(self, index: int) -> str:
+        return self.sweep.candidates[index].rank_text
+
+
+def select(study: Study, candidates: Sequence[Problem], folds: int, mapper: Mapper | None) -> Selection:
+    sweep = Sweep(candidates, mapper)
+    ranking, validation = Ranking.of(sweep), None
+    if folds:
+        validation = cross_validate(study, _for_folds(sweep), folds, mapper)
+        choice = _by_held_out(ranking, validation)
+    else:
+        choice = _by_noise(ranking) if sweep.judged else _by_scree(ranking)
+    if not sweep.in_full[choice.index]:
+        sweep.finish([choice.index])
+        ranking = Ranking.of(sweep)
+    table = _table(ranking, choice.index, validation)
+    notices = [*_about_sweep(sweep, choice.index), *choice.notices]
+    answer = Answer({"selection": table}, notices, *_in_words(sweep, choice, validation))
+    return Selection(candidates[choice.index], sweep.solutions[choice.index], table, choice.rule, answer)
+
+
+# The rules
+
+
+def _by_noise(ranking: Ranking) -> Choice:
+    sweep = ranking.sweep
+    if sweep.top is None:
+        return Choice(ranking.simplest, "the fewest parameters, as none gains more than it would on noise")
+    eligible = sweep.hull(sweep.above_noise & ranking.sound)
+    if not eligible:
+        rule = "the fewest parameters, as all that gain more than noise would are degenerate or inconsistent"
+        return Choice(ranking.simplest, rule, [_structure_left(ranking, ranking.simplest, sweep.top)])
+    largest = eligible[-1]
+    beyond = sweep.beyond(largest) if largest == sweep.hull()[-1] else None
+    if largest == sweep.top and not (beyond and beyond.passes):
+        return Choice(largest, "the most components that each gain more than noise would", _doubts(ranking, largest))
+    ratios = ranking.scree_ratios()
+    if beyond and len(eligible) > 1:
+        ratios[largest] = sweep.slope(*eligible[-2:]) * beyond.step.parameters / beyond.step.gain
+    if elbows := [index for index in eligible if ratios.get(index, 0) >= ELBOW]:
+        rule = "the last large gain: later components gain more than noise would, but at most a tenth as much"
+        return Choice(elbows[-1], rule, [_structure_left(ranking, elbows[-1], sweep.top)])
+    if largest == sweep.top:
+        return Choice(largest, "the most components that each gain more than noise would")
+    rule = "the most components that gain more than noise would, short of degeneracy or a low core consistency"
+    return Choice(largest, rule, [_structure_left(ranking, largest, sweep.top)])
+
+
+def _by_scree(ranking: Ranking) -> Choice:
+    """For a summary such as covariances, which does not say how much noise is in it."""
+    sweep = ranking.sweep
+    hull = sweep.hull(ranking.usable)
+    first, last = hull[0], hull[-1]
+    spare = counted_cells(sweep.candidates[last]) - sweep.sizes[last]
+    slopes = [(1 - sweep.losses[first]) / sweep.sizes[first], *(sweep.slope(*pair) for pair in pairwise(hull))]
+    slopes += [max(sweep.losses[last], EXACT) / spare] if spare > 0 else []
+    ratios = {index: before / after for index, (before, after) in zip(hull, pairwise(slopes))} or {first: 1.0}
+    reason = "(the data are a summary, which cannot be compared with noise)"
+    if elbows := [index for index, ratio in ratios.items() if ratio >= ELBOW]:
+        return Choice(elbows[-1], f"the last gain that is ten times the next {reason}")
+    return Choice(max(ratios, key=lambda index: ratios[index]), f"the highest scree ratio {reason}")
+
+
+def _by_held_out(ranking: Ranking, validation: Validation) -> Choice:
+    eligible = np.flatnonzero(ranking.sound if ranking.sound.any() else ranking.usable)
+    errors, sizes = validation.mean, ranking.sweep.sizes
+    best = eligible[errors[eligible].argmin()]
+    close = eligible[errors[eligible] <= errors[best] + validation.standard_error[best] + 1e-9]
+    rule = "the fewest parameters within one standard error of the lowest error on held-out cells"
+    return Choice(int(min(close, key=lambda index: (sizes[index], errors[index]))), rule)
+
+
+def _for_folds(sweep: Sweep) -> list[Problem]:
+    """A fold needs its error to a few digits only. More steps on components of noise would only raise it."""
+    problems = []
+    for problem, real in zip(sweep.candidates, sweep.above_noise | (not sweep.judged)):
+        starts, tolerance, iterations = (5, 1e-6, 200) if real else (1, 1e-4, 20)
+        starts = min(starts, problem.settings.starts)
+        problems.append(problem.with_settings(starts=starts, tolerance=tolerance, max_iterations=iterations))
+    return problems
+
+
+# What is said of the choice
+
+
+def _about_sweep(sweep: Sweep, chosen: int) -> list[Notice]:
+    if sweep.judged and sweep.top is None:
+        message = (
+            "Not even the smallest model fits the data better than it fits noise of the same shape, so there is no "
+            "evidence of any component. Do not interpret the loadings."
+        )
+        return [Notice("no_structure", message)]
+    if len(sweep.sizes) > 1 and sweep.sizes[chosen] == sweep.sizes.max() and sweep.losses[chosen] > EXACT:
+        return [Notice("sweep_edge", "The largest model of the sweep was selected. Widen it to see what lies beyond.")]
+    return []
+
+
+def _structure_left(ranking: Ranking, chosen: int, top: int) -> Notice:
+    message = f"What rank {ranking.name(chosen)} leaves is more than noise"
+    if top != chosen:
+        message += f": rank {ranking.name(top)} still gains more than noise would"
+    if ranking.degenerate[top]:
+        message += ", but is degenerate"
+    elif not ranking.sound[top]:
+        message += f", but has a core consistency of {ranking.consistency[top]:,.0f}"
+    remedy = "The choice is then a matter of judgement: look at the residuals, and at the ranks on either side."
+    return Notice("structure_left", f"{message}. {remedy}")
+
+
+def _doubts(ranking: Ranking, chosen: int) -> list[Notice]:
+    """A warning if the next step only just failed."""
+    hull = ranking.sweep.hull()
+    for index in hull[hull.index(chosen) + 1 :][:1]:
+        if (evidence := ranking.sweep.evidence(index, hull)) and evidence.step.ratio > evidence.doubt:
+            message = (
+                f"Rank {ranking.name(index)} gains {100 * evidence.step.gain:.3g}%, which is more than noise usually "
+                f"does, but short of the {100 * evidence.step.gain_at(evidence.limit):.3g}% that would show it to be "
+                "real. Look at that rank too."
+            )
+            return [Notice("rank_uncertain", message)]
+    return []
+
+
+def _in_words(sweep: Sweep, choice: Choice, validation: Validation | None) -> tuple[list[str], list[str]]:
+    """The sentences of the finding, and those of the methods."""
+    sentences, methods, count = [], [], len(sweep.sizes)
+    if count > 1:
+        sentences.append(f"Of {count} ranks, this one has {choice.rule}.")
+        methods.append(f"Of {count} ranks, we kept the one with {choice.rule}.")
+    if sweep.judged:
+        methods.append(
+            "Each model's gain was compared with what a component gains on the residuals of the model before it, "
+            f"with their signs flipped at random, at the {LEVEL:.1%} level.".replace(".0%", "%")
+        )
+    if validation:
+        error, baseline = validation.mean[choice.index], validation.baseline.mean()
+        if validation.beats_mean(choice.index):
             sentences.append(f"On held-out cells it explains {100 - error:.2f}%.")
-        return Answer({"selection": table}, self.notices, sentences, methods)
+        else:
+            sentences.append(
+                f"On held-out cells it predicts no better than the mean: its error is {error:.2f}% of their total, "
+                f"and that of the mean {baseline:.2f}%."
+            )
+        folds = len(validation.baseline)
+        methods.append(f"The cells were cross-validated in {folds} folds, with the preprocessing redone in each.")
+    return sentences, methods
 
 
-def select(candidates: Sequence[Problem], folds: int, mapper: Mapper | None) -> Selection:
-    solutions = list(replicates("Fitting each rank", partial(_fit_one, candidates), len(candidates), mapper))
-    sizes = np.array([problem.model.parameters(problem) for problem in candidates])
-    losses = np.array([solution.ss_residual / solution.ss_total for solution in solutions])
-    degenerate = np.array([degeneracy(*pair) is not None for pair in zip(candidates, solutions)])
-    usable = np.flatnonzero(~degenerate | degenerate.all())
-    hull = _hull(sizes, losses, usable)
-    chosen, rule, ratios = _by_scree(hull, sizes, losses, counted_cells(candidates[0]))
+def _table(ranking: Ranking, chosen: int, validation: Validation | None) -> Table:
+    sweep, ratios = ranking.sweep, ranking.scree_ratios()
+    candidates, places = sweep.candidates, np.arange(len(sweep.sizes))
+    modes = candidates[0].data.modes
     columns: dict[str, Any] = {
         "rank": [problem.rank_text if problem.ranks else problem.rank for problem in candidates],
-        "fit_percent": [solution.fit_percent for solution in solutions],
-        "parameters": sizes,
-        "selected": None,
-        **{
-            f"rank_{candidates[0].data.modes[n]}": [problem.ranks[n] for problem in candidates]
-            for n in candidates[0].ranks
-        },
-        "on_hull": np.isin(np.arange(len(sizes)), hull),
-        "scree_ratio": [ratios.get(index) for index in range(len(sizes))],
-        "core_consistency": [core_consistency(*pair) for pair in zip(candidates, solutions)],
-        "degenerate": degenerate,
-        "converged": [solution.search.best.converged for solution in solutions],
+        "fit_percent": [solution.fit_percent for solution in sweep.solutions],
+        "parameters": sweep.sizes,
+        "selected": places == chosen,
+        **{f"rank_{modes[axis]}": [problem.ranks[axis] for problem in candidates] for axis in candidates[0].ranks},
+        "on_hull": np.isin(places, sweep.hull(ranking.usable)),
+        "scree_ratio": [ratios.get(index) for index in places],
+        "core_consistency": ranking.consistency,
+        "degenerate": ranking.degenerate,
+        "converged": [solution.search.best.converged for solution in sweep.solutions],
     }
-    if folds:
-        work = partial(_held_out_error, candidates, folds)
-        errors = np.reshape(list(replicates("Cross-validating", work, len(sizes) * folds, mapper)), (-1, folds))
-        mean, spread = errors.mean(axis=1), errors.std(axis=1, ddof=1) / folds**0.5
-        best = usable[mean[usable].argmin()]
-        chosen = min(usable[mean[usable] <= mean[best] + spread[best] + 1e-9], key=lambda n: (sizes[n], mean[n]))
-        rule = "the fewest parameters within one standard error of the lowest error on held-out cells"
-        columns |= {"cv_error_percent": mean, "cv_standard_error": spread}
-    columns["selected"] = np.arange(len(sizes)) == chosen
-    notices = []
-    if len(sizes) > 1 and sizes[chosen] == sizes.max() and losses[chosen] > 1e-14:
-        notices.append(
-            Notice("sweep_edge", "The largest model of the sweep was selected. Widen it to see what lies beyond.")
-        )
-    return Selection(candidates[chosen], solutions[chosen], Table(columns), rule, notices)
+    if validation:
+        columns |= {"cv_error_percent": validation.mean, "cv_standard_error": validation.standard_error}
+        columns["cv_mean_error_percent"] = np.full(len(places), validation.baseline.mean())
+    if sweep.judged:
+        hull = sweep.hull()
+        shown = (
+            hull if candidates[0].ranks else places
+        )  # a grid has many models below the hull, each with its own noise
+        rows = [_evidence_row(ranking, sweep.evidence(index, hull) if index in shown else None) for index in places]
+        columns |= dict(zip(("compared_with", "gain_percent", "noise_gain_percent"), zip(*rows)))
+        columns |= {"above_noise": sweep.above_noise, "fitted_in_full": sweep.in_full}
+    return Table(columns)
 
 
-def _fit_one(candidates: Sequence[Problem], index: int) -> Solution:
-    return fit(candidates[index])
-
-
-def _hull(sizes: Array, losses: Array, usable: Array) -> list[int]:
-    """The models on the lower convex hull of loss against parameters, simplest first."""
-    hull: list[int] = []
-    for index in sorted(usable.tolist(), key=lambda index: (sizes[index], round(float(losses[index]), 13))):
-        if hull and losses[index] > losses[hull[-1]] - 1e-13:
-            continue
-        while len(hull) > 1 and _slope(sizes, losses, *hull[-2:]) <= _slope(sizes, losses, hull[-1], index):
-            hull.pop()
-        hull.append(index)
-    return hull
-
-
-def _slope(sizes: Array, losses: Array, simpler: int, richer: int) -> float:
-    return float((losses[simpler] - losses[richer]) / (sizes[richer] - sizes[simpler]))
-
-
-def _by_scree(hull: list[int], sizes: Array, losses: Array, cells: int) -> tuple[int, str, dict[int, float]]:
-    """The choice, its reason, and the ratio of the slopes before and after each inner point of the hull."""
-    slopes = np.array([_slope(sizes, losses, *pair) for pair in pairwise(hull)])
-    noise = np.array([max(losses[index], 1e-30) / max(cells - sizes[index], 1) for index in hull[1:]])
-    ratios = slopes / np.append(slopes[1:], BEYOND_SWEEP * noise[-1:])
-    inner = dict(zip(hull[1:-1], ratios.tolist()))
-    real = np.flatnonzero((slopes > ABOVE_NOISE * noise) & ((sizes[hull[1:]] < cells) | (len(hull) == 2)))
-    if not len(real):
-        return hull[0], "the fewest parameters, and no other gains more than noise would", inner
-    if real[-1] < len(slopes) - 1 and slopes[real[-1]] > CLEARLY_ABOVE_NOISE * noise[real[-1]]:
-        return hull[1 + real[-1]], "the last clear gain, after which the fit grows only as it would on noise", inner
-    return (
-        hull[1 + real[ratios[real].argmax()]],
-        "the highest scree ratio of those that gain more than noise would",
-        inner,
-    )
-
-
-def _held_out_error(candidates: Sequence[Problem], folds: int, number: int) -> float:
-    """The loss on one fold, as a percentage of an average fold's total. No start has seen those cells."""
-    problem = candidates[number // folds]
-    held = _folds(problem, folds) == number % folds
-    training = problem.with_values(np.where(held, np.nan, problem.data.values))
-    training = training.with_settings(starts=min(problem.settings.starts, 2), tolerance=1e-6, max_iterations=200)
-    found, loss = replace(fit(training), completed=None), problem.loss
-    return (
-        100
-        * folds
-        * loss.of_cells(np.where(held, residuals(problem, found), 0))
-        / loss.of_cells(compared(problem, found))
-    )
-
-
-def _folds(problem: Problem, folds: int) -> Array:
-    """Random folds, dealt out evenly along each fibre of the longest mode. A symmetric pair goes as one."""
-    shape, generator = problem.data.shape, problem.settings.generator(STREAM)
-    axis = int(np.argmax(shape))
-    shifts = generator.integers(folds, size=[1 if other == axis else size for other, size in enumerate(shape)])
-    dealt = (generator.random(shape).argsort(axis=axis) + shifts) % folds
-    return np.asarray(np.triu(dealt) + np.triu(dealt, 1).mT if problem.model.form.symmetric else dealt)
+def _evidence_row(ranking: Ranking, evidence: Evidence | None) -> tuple[str | None, float | None, float | None]:
+    if evidence is None:
+        return None, None, None
+    base = "0" if evidence.base is None else ranking.name(evidence.base)
+    return base, 100 * evidence.step.gain, 100 * evidence.step.gain_at(evidence.limit)

@@ -5,7 +5,7 @@ import pytest
 
 import mlinc
 from tests.planted import CASES
-from tests.support import codes, figure, frame, noisy, outer
+from tests.support import SHARED, codes, figure, frame, needs_shared, noisy, outer
 
 every_model = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 draw = np.random.default_rng(8).standard_normal
@@ -45,6 +45,75 @@ def test_sweep_can_select_either_end():
     )
 
 
-def test_held_out_noise_is_not_predicted():
-    table = frame(mlinc.fit(draw((12, 10, 8)), "cp", "1..2", analysis={"cross_validate": 5}), "selection")
-    assert (table.cv_error_percent > 100).all()
+def test_table_shows_the_evidence_and_which_fits_are_rough():
+    table = frame(mlinc.fit(CUBE, "cp", "1..5"), "selection")
+    assert list(table.compared_with[:4]) == ["0", "1", "2", "3"]
+    np.testing.assert_allclose(table.gain_percent[:4], np.diff([0, *table.fit_percent[:4]]))
+    real = [True, True, True, False, False]
+    assert list(table.gain_percent > table.noise_gain_percent) == list(table.above_noise) == real
+    assert list(table.fitted_in_full) == real
+
+
+def test_three_equal_components_are_found_under_more_noise_than_signal():
+    generator, ranks = np.random.default_rng(0), []
+    for _ in range(20):
+        signal = outer(*(np.linalg.qr(generator.standard_normal((levels, 3))).Q for levels in (100, 20)))
+        noise = generator.standard_normal(signal.shape)
+        array = signal + 1.5 * noise * np.linalg.norm(signal) / np.linalg.norm(noise)
+        ranks.append(figure(mlinc.fit(array, "cp", "1..6", preprocess=[{"center": "row"}]), "rank"))
+    assert ranks.count(3) >= 19
+
+
+def test_pure_noise_has_no_structure_and_no_outlying_levels():
+    for seed in range(5):
+        result = mlinc.fit(np.random.default_rng(seed).standard_normal((15, 12, 8)), "cp", "1..3")
+        assert "no_structure" in codes(result)
+        assert figure(result, "rank") == 1
+        assert list(frame(result, "selection").fitted_in_full) == [True, False, False]
+        assert not any("leverage" in line for line in result.summary())
+
+
+def test_sweep_that_starts_high_still_knows_noise():
+    assert "no_structure" in codes(mlinc.fit(np.random.default_rng(0).standard_normal((14, 12)), "cp", "5..7"))
+
+
+def test_noisy_columns_and_wild_cells_are_not_components():
+    generator, ranks = np.random.default_rng(0), []
+    for _ in range(20):
+        signal = 2 * generator.standard_normal((80, 2)) @ generator.standard_normal((2, 20))
+        noise = generator.standard_t(3, (80, 20)) * np.geomspace(0.25, 1, 20)
+        ranks.append(figure(mlinc.fit(signal + noise, "cp", "1..6"), "rank"))
+    assert ranks.count(2) >= 18
+
+
+def test_weak_component_is_kept_beside_a_huge_one():
+    factors = [np.linalg.qr(draw((levels, 3))).Q for levels in (20, 15, 10)]
+    array = outer(factors[0] * [3000, 100, 20], *factors[1:]) + draw((20, 15, 10))
+    for sweep in "1..3", "1..5":
+        assert figure(mlinc.fit(array, "cp", sweep, solver={"starts": 3}), "rank") == 3
+
+
+def test_low_core_consistency_is_passed_over_and_said():
+    generator = np.random.default_rng(3)
+    core, bases = generator.standard_normal((3, 3, 3)), np.linalg.qr(generator.standard_normal((3, 12, 3))).Q
+    result = mlinc.fit(noisy(np.einsum("pqr,ip,jq,kr->ijk", core, *bases), 0.05), "cp", "1..4", solver={"starts": 3})
+    table = frame(result, "selection")
+    assert table.above_noise.all()
+    assert table.core_consistency[3] < 0
+    assert table.query("selected").core_consistency.item() >= 50
+    assert "structure_left" in codes(result)
+
+
+def test_covariances_go_by_the_scree_ratio():
+    table = 3 * draw((200, 2)) @ draw((2, 9)) + 0.5 * draw((200, 9))
+    result = mlinc.fit(table.T @ table, "dcdd", "1..5", options={"input": "covariances"})
+    assert figure(result, "rank") == 2
+    assert "cannot be compared with noise" in " ".join(result.summary())
+
+
+@needs_shared
+@pytest.mark.parametrize(("name", "sweep", "ranks"), [("dorrit", "1..6", {3, 4}), ("amino", "1..4", {3})])
+def test_fluorescence_gets_about_as_many_components_as_substances(name, sweep, ranks):
+    data = {"path": str(SHARED / "data" / f"{name}.csv"), "modes": ["sample", "emission", "excitation"]}
+    result = mlinc.run({"model": "cp", "data": data, "rank": sweep, "solver": {"starts": 3}}, write=False)
+    assert figure(result, "rank") in ranks

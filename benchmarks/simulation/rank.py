@@ -1,0 +1,73 @@
+"""Is the planted rank selected, and is pure noise called what it is? Prints the tables of docs/rank.md."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import mlinc
+from benchmarks.measure import header, row
+from benchmarks.simulation.runner import percent, rates, rows
+from benchmarks.simulation.worlds import Sample, World
+from mlinc.algebra.products import Array
+from mlinc.algebra.storage import Mapper
+
+RUNS = 12
+NOISE_RUNS = 30
+NOISE_SETTINGS = ("15 subjects", "unequal levels, heavy tails")
+SOLVER = {"starts": 3, "max_iterations": 300}
+DOUBTS = {"no_structure", "rank_uncertain", "structure_left"}
+CLEAR = 2  # a component "stands above the noise" if it holds this many times what one gains on the noise alone
+
+
+def selects(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
+    """Rank 2 or 3 is planted, and the sweep goes to one more."""
+    world = World.drawn(family, setting, generator, rank=int(generator.integers(2, 4)))
+    sample = world.sample(generator)
+    constraints = world.constraints(sample) if world.setting.two_designs else {}
+    result = world.fit(sample.array, f"1..{world.rank + 1}", constraints=constraints, solver=SOLVER)
+    ranks = [matrix.shape[1] for matrix in result.loadings.values()]
+    right, warns = set(ranks) == {world.rank}, bool(DOUBTS & _codes(result))
+    report = {"right": right, "too high": max(ranks) > world.rank, "warns": warns}
+    if clear := _stands_out(world, sample, constraints):
+        report |= {"right if clear": right, "right or warns if clear": right or warns}
+    return report | {"clear": clear}
+
+
+def _stands_out(world: World, sample: Sample, constraints: dict[str, object]) -> bool:
+    """Judged from the signal and the noise apart, which the rule never sees."""
+    noise, signal = sample.array - sample.signal, np.where(np.isnan(sample.array), np.nan, sample.signal)
+    weakest = np.nansum(signal**2) - _explained(world, signal, world.rank - 1, constraints)
+    if world.family.model.startswith("tuckals"):  # the weakest component of any one mode
+        axes = range(world.family.model == "tuckals2", 3)
+        unfolded = [np.moveaxis(sample.signal, axis, 0).reshape(signal.shape[axis], -1) for axis in axes]
+        weakest = (1 - world.setting.missing) * min(np.linalg.svdvals(flat)[world.rank - 1] for flat in unfolded) ** 2
+    return bool(weakest > CLEAR * _explained(world, noise, 1, constraints))
+
+
+def _explained(world: World, array: Array, rank: int, constraints: dict[str, object]) -> float:
+    result = world.fit(array, rank, constraints=constraints, solver={"starts": 1, "tolerance": 1e-4})
+    return float(np.nansum(array**2)) * result.fit_percent / 100
+
+
+def on_noise(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
+    world = World.drawn(family, setting, generator)
+    sample = world.sample(generator)
+    result = world.fit(sample.array - sample.signal, "1..2", solver=SOLVER)
+    levels = [table for name, table in result.tables.items() if name.startswith("fit_")]
+    flags = {flag: any(table[flag].any() for table in levels) for flag in ("high_leverage", "high_residual")}
+    return {"no_structure": "no_structure" in _codes(result), **flags}
+
+
+def _codes(result: mlinc.Result) -> set[str]:
+    return {notice.code for notice in result.warnings}
+
+
+def run(words: Sequence[str], mapper: Mapper | None) -> None:
+    header("Family", "Setting", "Right", "Too high", "Warns", "Clear", "Right, if clear", "Right or warns, if clear")
+    for family, setting in rows(words):
+        found = rates(selects, family, setting, RUNS, mapper)
+        names = "right", "too high", "warns", "clear", "right if clear", "right or warns if clear"
+        row(family, setting, *(percent(found.get(name)) for name in names))
+    header("Family", "Pure noise", "`no_structure`", "A high leverage", "A high residual")
+    for family, setting in rows(words, NOISE_SETTINGS):
+        row(family, setting, *map(percent, rates(on_noise, family, setting, NOISE_RUNS, mapper).values()))

@@ -1,0 +1,166 @@
+"""Fit each model of a sweep, and find how far its components stand above the noise.
+
+The best fit to noise is slow to find and of no use. So every model is first fitted roughly, which is enough to
+reject it, and only those whose components all stand above the noise are then fitted in full.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.storage import Mapper
+from mlinc.analysis.noise import EXACT, Noise, Step, one_component
+from mlinc.fitting.counting import counted_cells
+from mlinc.fitting.fit import fit
+from mlinc.fitting.problem import Problem
+from mlinc.fitting.solution import Solution
+from mlinc.workers import replicates
+
+# A real component is found in a few steps from the rational start. Should it be missed, a larger model finds it,
+# passes, and has all the smaller ones fitted in full.
+ROUGH_STARTS = 3
+ROUGH_TOLERANCE = 1e-5
+ROUGH_ITERATIONS = 60
+# Equal components can hide each other until the last is out, so a step may pass after one has failed. Each further
+# step is also a further chance for noise, so it must then exceed its limit by this factor.
+AFTER_FAILURE = 1.5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A model's `step` from the model `base`, or from nothing, and the two limits of its F."""
+
+    base: int | None
+    step: Step
+    limit: float
+    doubt: float
+
+    @property
+    def passes(self) -> bool:
+        return self.step.ratio > self.limit
+
+
+class Sweep:
+    """Models go by their place in `candidates`. `top` is the largest whose last step gains more than noise would."""
+
+    def __init__(self, candidates: Sequence[Problem], mapper: Mapper | None) -> None:
+        self.candidates, self.mapper = candidates, mapper
+        self.sizes = np.array([problem.model.parameters(problem) for problem in candidates])
+        self.judged = len(candidates) > 1 and candidates[0].model.has_cells
+        first = [roughly(problem) for problem in candidates] if self.judged else candidates
+        self.solutions = _fit_each("Fitting each rank", first, mapper)
+        self.in_full = np.array([not self.judged or solution.search.closed_form for solution in self.solutions])
+        self._noises: dict[tuple[int | None, tuple[int, ...]], Noise] = {}
+        self.top: int | None = None
+        while self.judged:
+            self.top = self._last_passing()
+            if self.in_full[self.above_noise].all():
+                break
+            self.finish(np.flatnonzero(self.above_noise).tolist())
+
+    @property
+    def losses(self) -> Array:
+        return np.array([solution.ss_residual / solution.ss_total for solution in self.solutions])
+
+    @property
+    def above_noise(self) -> Array:
+        """The models that have no more components in any mode than `top`, and those on the hull up to it."""
+        if self.top is None:
+            return np.zeros(len(self.sizes), bool)
+        ranks = np.array([list(problem.ranks.values()) or [problem.rank] for problem in self.candidates])
+        within, hull = (ranks <= ranks[self.top]).all(axis=1), self.hull()
+        within[hull[: hull.index(self.top)]] = True
+        return np.asarray(within)
+
+    def finish(self, indices: Sequence[int]) -> None:
+        """Fit these models in full."""
+        rough = [index for index in indices if not self.in_full[index]]
+        for index, found in zip(rough, _fit_each("Fitting in full", [self.candidates[n] for n in rough], self.mapper)):
+            self.solutions[index], self.in_full[index] = found, True
+        self._noises = {key: noise for key, noise in self._noises.items() if key[0] not in rough}
+
+    def hull(self, among: Array | None = None) -> list[int]:
+        """The models on the lower convex hull of loss against parameters, simplest first."""
+        sizes, losses = self.sizes, self.losses
+        indices = range(len(sizes)) if among is None else np.flatnonzero(among).tolist()
+        hull: list[int] = []
+        for index in sorted(indices, key=lambda index: (sizes[index], round(float(losses[index]), 13))):
+            if hull and (losses[index] > losses[hull[-1]] - 1e-13 or sizes[index] == sizes[hull[-1]]):
+                continue
+            while len(hull) > 1 and self.slope(*hull[-2:]) <= self.slope(hull[-1], index):
+                hull.pop()
+            hull.append(index)
+        return hull
+
+    def slope(self, simpler: int, richer: int) -> float:
+        """The gain per parameter."""
+        gain = (self.solutions[richer].fit_percent - self.solutions[simpler].fit_percent) / 100
+        return float(gain / (self.sizes[richer] - self.sizes[simpler]))
+
+    def evidence(self, index: int, hull: Sequence[int]) -> Evidence | None:
+        """A model against the last before it on the hull. None where no degree of freedom is left to judge by."""
+        base = next((other for other in reversed(hull) if self.sizes[other] < self.sizes[index]), None)
+        before, spent = (1.0, 0) if base is None else (self._loss(base), self.sizes[base])
+        left, size = self._loss(index), int(self.sizes[index])
+        step = Step(before - left, left, size - int(spent), counted_cells(self.candidates[index]) - size)
+        if not self.judged or not step.testable or before < EXACT:
+            return None
+        return Evidence(base, step, *self._noise(base, index).limits(step))
+
+    def beyond(self, index: int) -> Evidence | None:
+        """One more component, fitted to this model's residuals: it shows what lies past the end of the sweep."""
+        if not self.judged or self._loss(index) < EXACT or (gained := self._noise(index).actual()) is None:
+            return None
+        loss, freedom = self._loss(index), counted_cells(self.candidates[index]) - int(self.sizes[index])
+        step = Step(loss * gained.gain, loss * gained.left, gained.parameters, freedom - gained.parameters)
+        return Evidence(index, step, *self._noise(index).limits(step)) if step.testable else None
+
+    def _loss(self, index: int) -> float:
+        return self.solutions[index].ss_residual / self.solutions[index].ss_total
+
+    def _last_passing(self) -> int | None:
+        """From the largest model down, so that no noise is drawn for those that are about to be fitted in full."""
+        hull, pending = self.hull(), None  # `pending` passes unless the step before it failed
+        for index in reversed(hull):
+            evidence = self.evidence(index, hull)
+            if evidence is None or not evidence.passes:
+                pending = None
+            elif pending is not None:
+                return pending
+            elif evidence.step.ratio > AFTER_FAILURE * evidence.limit:
+                return index
+            else:
+                pending = index
+        return pending
+
+    def _noise(self, base: int | None, richer: int | None = None) -> Noise:
+        """For the step from `base` to `richer`, or else to one more component in every mode.
+
+        The step from nothing is set against the smallest model itself, fitted to noise.
+        """
+        if base is None:
+            return self._noises.setdefault((None, ()), Noise(self.candidates[int(self.sizes.argmin())], None))
+        problem, solution = self.candidates[base], self.solutions[base]
+        ranks = {} if richer is None else self.candidates[richer].ranks
+        held = tuple(axis for axis, rank in ranks.items() if rank <= problem.ranks[axis])
+        return self._noises.setdefault((base, held), Noise(one_component(problem, solution, held), solution))
+
+
+def roughly(problem: Problem) -> Problem:
+    settings = problem.settings
+    return problem.with_settings(
+        starts=min(settings.starts, ROUGH_STARTS),
+        tolerance=max(settings.tolerance, ROUGH_TOLERANCE),
+        max_iterations=min(settings.max_iterations, ROUGH_ITERATIONS),
+    )
+
+
+def _fit_each(task: str, problems: Sequence[Problem], mapper: Mapper | None) -> list[Solution]:
+    return list(replicates(task, partial(_fit_one, problems), len(problems), mapper))
+
+
+def _fit_one(problems: Sequence[Problem], index: int) -> Solution:
+    return fit(problems[index])
