@@ -58,7 +58,7 @@ def investigate(
 ) -> Findings:
     asked, selection = request.analysis, None
     if len(candidates) > 1 or asked.cross_validate:
-        selection = select(candidates, asked.cross_validate.folds if asked.cross_validate else 0, mapper)
+        selection = select(study, candidates, asked.cross_validate.folds if asked.cross_validate else 0, mapper)
         study = replace(study, problem=selection.problem)
     problem = study.problem
     unrotated = solution = selection.solution if selection else fit(problem)
