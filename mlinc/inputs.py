@@ -9,18 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.request import Request, check_before_work, read_request
 from mlinc.data.array import LabelledArray
 from mlinc.data.limits import default_memory
 from mlinc.data.read import read_data
 from mlinc.design import across as ties
-from mlinc.design.attributes import attached, constraint_specs, names_in_use
+from mlinc.design.attributes import attached, names_in_use
 from mlinc.design.constraint import Constraint, Design
 from mlinc.design.read import read_constraint, read_metric
 from mlinc.design.record import entered
 from mlinc.design.tables import Tables
-from mlinc.errors import InputError, Key, Notice, counted, dotted, quoted
+from mlinc.design.weights import weighted
+from mlinc.errors import InputError, Key, Notice, counted, dotted
+from mlinc.fitting.chosen_loss import with_loss_of
+from mlinc.fitting.combinations import check_combinations
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import check
 from mlinc.fitting.model import Model
@@ -58,17 +62,7 @@ def memory_of(recipe: schema.Recipe) -> int:
 def model_of(recipe: schema.Recipe) -> Model:
     """The model, after the checks that need no data."""
     model = model_named(recipe.model, recipe.options)
-    offered: dict[Key, tuple[object, str]] = {
-        ("dimensions",): (recipe.dimensions, "takes_dimensions"),
-        ("across",): (recipe.across, "takes_across"),
-        ("nonnegative",): (recipe.nonnegative, "takes_signs"),
-    }
-    for (_, key, spec), name in product(constraint_specs(recipe), ("nonnegative", "orthogonal")):
-        offered[*key, name] = getattr(spec, name), "takes_signs"
-    for key, (given, ability) in offered.items():
-        if given and not getattr(model, ability):
-            able = quoted(other.name for other in MODELS if getattr(other, ability))
-            raise InputError(f"{dotted(key)} is offered for {able}, not for {model.name}. Remove it.", key)
+    check_combinations(recipe, model, MODELS)
     return model
 
 
@@ -96,7 +90,10 @@ def _assemble(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: T
     check_before_work(recipe, model, raw)
     tables.as_read = dict(zip(raw.modes, raw.labels))
     raw = attached(raw, recipe, tables)
-    candidates = _problems(recipe, model, raw, tables)
+    weights = None
+    if recipe.weights:
+        raw, weights = weighted(raw, recipe.weights, raw_form(model, recipe.preprocess), tables)
+    candidates = _problems(recipe, model, raw, weights, tables)
     study = Study(raw, recipe.preprocess, candidates[-1])
     request, notices = read_request(recipe, study, tables), list(study.problem.data.notices)
     colour_attributes(study.problem, recipe.output.colour)  # only to refuse a wrong one before the fit
@@ -112,14 +109,16 @@ def _assemble(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: T
     return Inputs(recipe, study, candidates, request, list(dict.fromkeys(notices)), _detected(study, tables))
 
 
-def _problems(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: Tables) -> list[Problem]:
+def _problems(
+    recipe: schema.Recipe, model: Model, raw: LabelledArray, weights: Array | None, tables: Tables
+) -> list[Problem]:
     """One for each rank that is possible, the smallest first."""
     solver = recipe.solver
     settings = Settings(solver.starts, solver.seed, solver.tolerance, solver.max_iterations)
     problem = Problem(prepare(model, raw, recipe.preprocess), (), model=model, settings=settings)
     tables.as_read = {**dict(zip(problem.data.modes, problem.data.labels)), **tables.as_read}  # steps may add a mode
     problem = problem.with_loss(metrics={**problem.metrics, **_metrics(problem, tables)})
-    problem = replace(problem, dimensions=_dimensions(recipe, problem, tables))
+    problem = with_loss_of(recipe, replace(problem, dimensions=_dimensions(recipe, problem, tables)), weights)
     candidates = _candidates(recipe, _nonnegative(problem) if recipe.nonnegative else problem)
     if recipe.across:
         candidates = [replace(candidate, across=_across(recipe.across, candidate, tables)) for candidate in candidates]
@@ -200,7 +199,7 @@ def _nonnegative(problem: Problem) -> Problem:
     """With no negative loading in any mode of any dimension."""
     free = {axis: Constraint(("nonnegative",)) for axis in problem.own_axes}
     dimensions = [replace(each, constraints={**free, **each.constraints}) for each in problem.dimensions]
-    problem = replace(problem, dimensions=tuple(dimensions))
+    problem = replace(problem, dimensions=tuple(dimensions), nonnegative_core=True)
     problem = problem.with_constraints(lambda _, constraint: replace(constraint, nonnegative=True))
     for _, constraint in problem.constraints:
         _require_room(constraint)

@@ -155,6 +155,8 @@ def input_paths(source: Source, output: Path) -> list[tuple[Key, Path]]:
     job, folder = source.job, source.folder
     tables = [*table_files(job), *table_files(model_of(job).options, ("options",))]
     paths: list[tuple[Key, Path]] = [(("data",), path) for path in folder.files(job.data.path, ("data", "path"))]
+    if job.weights:
+        paths += [(("weights",), path) for path in folder.files(job.weights.path, ("weights", "path"))]
     paths += [(key, folder.file(file.path, key)) for key, file in tables]
     if job.align_to and (earlier := folder.resolve(job.align_to, ("align_to",))).resolve() != output.resolve():
         paths += [(("align_to",), earlier / stored.NAME)] if (earlier / stored.NAME).exists() else []

@@ -7,6 +7,7 @@ from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Dense
 from mlinc.analysis.shares import extends_unseen, model_squares
 from mlinc.errors import Notice, quoted
+from mlinc.fitting.misfit import compared, in_plain_squares
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 
@@ -42,7 +43,7 @@ def cautions(problem: Problem, solution: Solution) -> list[Notice]:
 
 
 def _surplus(problem: Problem, solution: Solution) -> str:
-    found = []
+    found, solution = [], in_plain_squares(problem, solution)
     for axis in list(solution.loadings)[: 1 if solution.diagonal else None]:
         empty = solution.sizes(axis, problem.metrics) < SURPLUS * solution.ss_total
         if solution.stand_in() is not None:
@@ -65,31 +66,45 @@ def degeneracy(problem: Problem, solution: Solution) -> str | None:
             one, other = (solution.names[0][r] for r in sorted(np.unravel_index(inner.argmin(), inner.shape)))
             return (
                 f"{one!r} and {other!r} are diverging components that largely cancel each other (congruence "
-                f"{cosines.flat[inner.argmin()]:.2f}), so neither can be interpreted. Lower the rank, "
-                "or constrain a mode."
+                f"{cosines.flat[inner.argmin()]:.2f}), so neither can be interpreted. {_remedy(problem)}"
             )
     if fault := problem.model.divergence(problem, solution):
         return fault
     unseen = problem.data.missing / problem.data.cells.size
-    if extends_unseen(problem, solution) and whole * (1 - unseen) > INFLATION * solution.ss_total:
+    if (
+        extends_unseen(problem, solution)
+        and whole * (1 - unseen) > INFLATION * in_plain_squares(problem, solution).ss_total
+    ):
         return (
             "the fitted values are diverging in cells that are missing or ignored, where nothing holds them. "
-            "Lower the rank, or constrain a mode."
+            + _remedy(problem)
         )
     return None
+
+
+def _remedy(problem: Problem) -> str:
+    if "ridge" not in problem.model.offers:
+        return "Lower the rank, or constrain a mode."
+    return f"Lower the rank, constrain a mode, or {'raise ridge' if problem.loss.ridge else 'add `ridge: 0.01`'}."
 
 
 def core_consistency(problem: Problem, solution: Solution) -> float | None:
     """Bro and Kiers's percentage: 100 where a free core for these loadings would be superdiagonal."""
     rank, ways, data = len(solution.core), solution.ways, problem.data
+    if problem.loss.likelihood.nonnegative:  # the diagnostic is one of least squares
+        return None
     if not solution.diagonal or ways < 3 or rank**ways > 10**6 or not solution.core.all():
         return None
     factors = [factor * solution.core ** (1 / ways) for factor in solution.factors if factor is not None]
     if any(column_basis(factor).shape[1] < rank for factor in factors):
         return None
     tensor = data.tensor
-    if solution.completed is not None or data.incomplete:
-        known = data.values if solution.completed is None else solution.completed
+    if not problem.loss.in_squares:  # each residual counts as far as it pulls on the fit
+        (values, weights), fitted = problem.loss.as_cells(compared(problem, solution)), solution.fitted()
+        pull, curvature = problem.loss.likelihood.derivatives(values, fitted, weights)
+        tensor = Dense(fitted + pull / curvature[weights > 0].mean())
+    elif solution.completed is not None or data.incomplete:
+        known = compared(problem, solution)
         tensor = Dense(np.where(np.isnan(known), solution.fitted(), known))
     core = tensor.project({axis: np.linalg.pinv(factor).T for axis, factor in enumerate(factors)})
     return float(100 * (1 - ((core - superdiagonal(np.ones(rank), ways)) ** 2).sum() / rank))

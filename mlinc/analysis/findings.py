@@ -14,6 +14,7 @@ from mlinc.analysis.calibration import calibrate
 from mlinc.analysis.comparison import Comparison, compare
 from mlinc.analysis.diagnostics import cautions
 from mlinc.analysis.intervals import intervals
+from mlinc.analysis.outliers import outlying_cells
 from mlinc.analysis.request import Request
 from mlinc.analysis.residuals import residual_components
 from mlinc.analysis.rotation import rotate
@@ -23,6 +24,7 @@ from mlinc.analysis.trace import trace_share
 from mlinc.errors import Notice
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
+from mlinc.fitting.robust import with_threshold
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.study import Study
 
@@ -57,6 +59,9 @@ def investigate(
     study: Study, candidates: Sequence[Problem], request: Request, notices: Sequence[Notice], mapper: Mapper | None
 ) -> Findings:
     asked, selection = request.analysis, None
+    # Huber's threshold is set once, from the largest model, so that every fit that follows has the same loss.
+    study = replace(study, problem=with_threshold(study.problem))
+    candidates = [candidate.with_loss(likelihood=study.problem.loss.likelihood) for candidate in candidates]
     if len(candidates) > 1 or asked.cross_validate:
         selection = select(study, candidates, asked.cross_validate.folds if asked.cross_validate else 0, mapper)
         study = replace(study, problem=selection.problem)
@@ -70,6 +75,7 @@ def investigate(
     if selection:
         found.add(selection.answer)
     found.add(Answer(notices=cautions(problem, unrotated)))
+    found.add(outlying_cells(problem, solution))
     if request.rotation:
         found.add(Answer(methods=[request.rotation.in_words(problem)]))
     found.add(adjusted_fit(problem, unrotated))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlinc.algebra.products import Array, project
+from mlinc.fitting.misfit import in_plain_squares
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 
@@ -21,7 +22,8 @@ def model_squares(core: Array, grams: dict[int, Array]) -> float:
 
 def completed_total(problem: Problem, solution: Solution) -> float:
     """The base of shares. Components extend over the cells that do not count, so the total must do so too."""
-    if extends_unseen(problem, solution):
+    solution = in_plain_squares(problem, solution)
+    if solution.multilinear and not (problem.loss.counts_all(problem.data) and problem.loss.in_squares):
         return solution.ss_residual + model_squares(solution.core, solution.grams(problem.metrics))
     return solution.ss_total
 

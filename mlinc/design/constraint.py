@@ -12,6 +12,7 @@ from mlinc.data.attributes import Attribute
 from mlinc.design.span import Span, orthogonal_part
 from mlinc.design.wide import is_wide, rows_scaled, side_by_side
 from mlinc.errors import Key
+from mlinc.solvers.shapes import Shape
 
 INTERCEPT = "Intercept"
 
@@ -71,7 +72,7 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """A = X T for the `design`, Z′A = 0 for the `excluded` columns, and the two that are not linear.
+    """A = X T for the `design`, Z′A = 0 for the `excluded` columns, and the constraints that are not linear.
 
     `covariates` are a constant and the columns of a formula's Condition(). They are regressed out of X in the
     mode's `metric` W, so that A = (X − C (C′W C)⁻ C′W X) T, as in a partial redundancy or correspondence analysis.
@@ -85,6 +86,7 @@ class Constraint:
     orthogonal: bool = False
     covariates: Design | None = None
     metric: Array | None = None  # a weight per level, or levels × levels
+    shape: Shape | None = None
 
     @property
     def linear(self) -> bool:

@@ -16,6 +16,7 @@ from mlinc.design.tables import Tables
 from mlinc.errors import InputError, Key, dotted, suggestion
 from mlinc.job.constraints import Constraint as ConstraintSpec
 from mlinc.job.reading import TableFile
+from mlinc.solvers.shapes import Shape
 
 __all__ = ["Tables", "label_numbers", "read_constraint", "read_metric", "require_columns"]
 
@@ -35,7 +36,17 @@ def read_constraint(spec: ConstraintSpec, key: Key, array: LabelledArray, axis: 
         raise InputError(f"{message} Regress those columns out of the data instead.", key)
     if spec.orthogonal_to:
         excluded = tables.matrix(spec.orthogonal_to, (*key, "orthogonal_to"), array, axis)[0]
-    return Constraint(key, design, excluded, spec.nonnegative, spec.orthogonal, covariates)
+    shape = _shape(spec, array, axis)
+    return Constraint(key, design, excluded, spec.nonnegative, spec.orthogonal, covariates, shape=shape)
+
+
+def _shape(spec: ConstraintSpec, array: LabelledArray, axis: int) -> Shape | None:
+    """Along the labels in their order as numbers or dates, or else as they stand."""
+    if not (spec.unimodal or spec.monotone):
+        return None
+    labels = of_labels(array.modes[axis], array.labels[axis])
+    order = np.arange(array.shape[axis]) if labels.kind == "factor" else np.argsort(labels.values, kind="stable")
+    return Shape(spec.monotone or "unimodal", order)
 
 
 def _from_formula(

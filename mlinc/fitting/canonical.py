@@ -5,13 +5,13 @@ first. A column's sum of cubes is positive, so its large loadings are. None of t
 of the modes or the levels.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mlinc.algebra.products import Array, unfold
-from mlinc.algebra.subspaces import top_eigen
+from mlinc.algebra.subspaces import lengths, top_eigen
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution, in_metric
 
@@ -53,18 +53,21 @@ def signed(problem: Problem, solution: Solution, agreement: Mapping[int, Array] 
         if agreement is not None:
             lean = agreement.get(axis, UNDECIDED * lean)
         signs = np.where(lean < 0, -1.0, 1.0)
-        signs[problem.model.nonnegative(problem, axis)] = 1
+        signs[_fixed_signs(problem, axis)] = 1
         solution, leans[axis] = solution.rescaled(axis, solution.free_signs(axis, signs)), np.abs(lean).round(4)
     for r in np.flatnonzero(solution.core < 0) if solution.diagonal else ():
         free = [
-            axis
-            for axis in solution.loadings
-            if solution.flips_alone(axis) and r not in problem.model.nonnegative(problem, axis)
+            axis for axis in solution.loadings if solution.flips_alone(axis) and r not in _fixed_signs(problem, axis)
         ]
         if free:
             axis = min(free, key=lambda axis: (leans[axis][r], problem.data.modes[axis]))
             solution = solution.rescaled(axis, np.where(np.arange(len(solution.core)) == r, -1.0, 1.0))
     return solution
+
+
+def _fixed_signs(problem: Problem, axis: int) -> list[int]:
+    shaped = problem.space(axis).shapes if problem.signed(axis) else ()
+    return [*problem.model.nonnegative(problem, axis), *shaped]
 
 
 def leaning(matrix: Array, labels: Sequence[str]) -> Array:
@@ -78,11 +81,15 @@ def leaning(matrix: Array, labels: Sequence[str]) -> Array:
     return np.asarray(lean)
 
 
-def principal_core(solution: Solution) -> Solution:
-    """Orthonormal loadings, along the principal axes of the core."""
+def principal_core(solution: Solution, fixed: Collection[int] = ()) -> Solution:
+    """Orthonormal loadings, along the principal axes of the core. Those of the `fixed` axes are only scaled."""
+    free = [axis for axis in solution.loadings if axis not in fixed]
     for axis, matrix in solution.loadings.items():
-        solution = solution.turned(axis, np.linalg.inv(np.linalg.qr(matrix).R))
-    for axis in solution.loadings:
+        if axis in free:
+            solution = solution.turned(axis, np.linalg.inv(np.linalg.qr(matrix).R))
+        else:
+            solution = solution.rescaled(axis, 1 / lengths(matrix)[0])
+    for axis in free:
         flat = np.hstack([unfold(solution.core, shared) for shared in solution.sharing(axis)])
         solution = solution.turned(axis, top_eigen(flat @ flat.T, len(flat))[1])
     return solution

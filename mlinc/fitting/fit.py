@@ -4,8 +4,11 @@ from dataclasses import replace
 
 from mlinc.errors import InputError
 from mlinc.fitting.canonical import canonical, normalised
+from mlinc.fitting.misfit import recounted
 from mlinc.fitting.problem import Problem
+from mlinc.fitting.robust import solve_robustly
 from mlinc.fitting.solution import Solution
+from mlinc.solvers.likelihoods import Huber
 
 EXACT = 1e-20  # a share of the total that is left only by rounding
 
@@ -29,7 +32,7 @@ def check(problem: Problem) -> None:
 
 def fit(problem: Problem, start: Solution | None = None) -> Solution:
     """From a `start`, the components keep its order and signs as far as the solver does, ready to be aligned."""
-    solution = problem.model.solve(problem, start)
+    solution = _solve(problem, start)
     if start is not None:
         return normalised(problem, solution)
     if _may_have_surplus(problem, solution):
@@ -37,6 +40,13 @@ def fit(problem: Problem, start: Solution | None = None) -> Solution:
         if simpler.ss_residual <= EXACT * simpler.ss_total:
             solution = replace(simpler.padded(), names=solution.names)
     return canonical(problem, replace(solution, search=solution.search.without_points()))
+
+
+def _solve(problem: Problem, start: Solution | None) -> Solution:
+    if isinstance(problem.loss.likelihood, Huber):
+        return solve_robustly(problem, start)
+    solution = problem.model.solve(problem, start)
+    return recounted(problem, solution) if problem.loss.ridge else solution  # the solver's loss has the ridge in it
 
 
 def _may_have_surplus(problem: Problem, solution: Solution) -> bool:

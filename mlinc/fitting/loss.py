@@ -1,8 +1,9 @@
 """The one loss: which cells count, and how much.
 
-For the residuals E, the loss is Σ E ∘ weigh(E) over the cells that count. A missing cell, an ignored diagonal, a
-metric and the weight of skewness are all cases of it. A model makes its loss once, in `Model.target`. Solvers, fit
-tables, diagnostics and resampling then ask the loss, and decide nothing of this themselves.
+For least squares and the residuals E, the loss is Σ E ∘ weigh(E) over the cells that count. A missing cell, an
+ignored diagonal, cell weights, a metric and the weight of skewness are all cases of it, and another likelihood only
+changes what each cell adds. The loss is made once, with the problem. Solvers, fit tables, diagnostics and resampling
+then ask it, and decide nothing of this themselves.
 """
 
 from collections.abc import Mapping
@@ -13,8 +14,9 @@ import numpy as np
 from mlinc.algebra.products import Array, mode_product
 from mlinc.algebra.tensor import Dense, Tensor, Window, everything
 from mlinc.data.array import LabelledArray
-from mlinc.solvers.cells import WeightedCells
+from mlinc.solvers.cells import CellLoss, WeightedCells
 from mlinc.solvers.gaps import Gaps
+from mlinc.solvers.likelihoods import LeastSquares
 from mlinc.solvers.squares import Squares, split_weighted, squares_of
 
 
@@ -25,12 +27,18 @@ class Loss:
     `metrics` has, per axis, a weight for each level or a full matrix. `skew_weight` multiplies the skew-symmetric
     part of square residuals. `missing_pairs` indexes the dissimilarities that were missing before double centring
     spread them over their matrix; each takes the value that makes the loss least.
+
+    `weights` has a positive number per cell; a cell that the job gave the weight 0 has become a missing one. `ridge`
+    adds to what the solvers minimise, but not to the loss that is reported.
     """
 
     metrics: Mapping[int, Array] = field(default_factory=dict)
     skew_weight: float = 1.0
     ignore_diagonal: bool = False
     missing_pairs: tuple[Array, ...] | None = None
+    weights: Array | None = None
+    likelihood: LeastSquares = field(default_factory=LeastSquares)
+    ridge: float = 0.0
 
     # Which cells count
 
@@ -59,42 +67,75 @@ class Loss:
     # How much they count
 
     @property
+    def least_squares(self) -> bool:
+        return self.likelihood.name == LeastSquares.name
+
+    @property
+    def in_squares(self) -> bool:
+        """Whether the loss is a sum of squares in the modes' metrics, as the components' own sizes are."""
+        return self.least_squares and self.weights is None
+
+    @property
     def blockwise(self) -> bool:
         """Whether a block of rows can be weighed on its own."""
-        return self.skew_weight == 1 and all(metric.ndim == 1 for metric in self.metrics.values())
+        return self.least_squares and self.skew_weight == 1 and all(m.ndim == 1 for m in self.metrics.values())
 
     def weigh(self, cells: Array, where: Window) -> Array:
-        """Half the derivative of the loss at these residuals, which hold 0 in the cells that do not count."""
+        """Half the derivative of a sum of squares at these residuals, which hold 0 in cells that do not count."""
+        roots = None if self.weights is None else np.sqrt(self.weights[where])
+        cells = cells if roots is None else roots * cells
         for axis, metric in self.metrics.items():
             if metric.ndim == 1:
                 cells = cells * metric[where[axis]].reshape(-1, *[1] * (cells.ndim - axis - 1))
             else:
                 cells = mode_product(cells, metric, axis)
-        return split_weighted(cells, self.skew_weight**2)
+        cells = split_weighted(cells, self.skew_weight**2)
+        return cells if roots is None else roots * cells
 
     def of_cells(self, cells: Array) -> float:
-        """The loss of a whole array of residuals, in which NaN does not count."""
+        """The weighted sum of squares of a whole array of residuals, in which NaN does not count."""
         cells = np.nan_to_num(cells)
         return float((cells * self.weigh(cells, everything(cells.ndim))).sum())
 
+    def per_cell(self, data: Array, fitted: Array) -> tuple[Array, Array]:
+        """Each cell's part of the total and of the loss, for a whole array in which NaN does not count."""
+        if self.least_squares:
+            values, residuals, where = np.nan_to_num(data), np.nan_to_num(data - fitted), everything(data.ndim)
+            return values * self.weigh(values, where), residuals * self.weigh(residuals, where)
+        values, weights = self.as_cells(data)
+        return self.likelihood.totals(values, fitted, weights), self.likelihood.losses(values, fitted, weights)
+
     def for_sample(self, whole: "Loss", axis: int, levels: Array) -> "Loss":
-        """This loss of a sample of levels, with the metrics that the job gave to the `whole`."""
+        """The loss of the `whole`, for a sample of levels. This loss has what follows from the sample's own data."""
         given = {n: metric[levels] if n == axis else metric for n, metric in whole.metrics.items()}
-        return replace(self, metrics={**given, **self.metrics})
+        weights = None if whole.weights is None else whole.weights.take(levels, axis)
+        return replace(
+            self, metrics={**given, **self.metrics}, weights=weights, likelihood=whole.likelihood, ridge=whole.ridge
+        )
 
     # The data, in the form that each kind of solver takes
 
+    def as_cells(self, data: Array) -> tuple[Array, Array]:
+        """The values and each one's whole weight, both 0 where a cell does not count. No metric may be full."""
+        where = everything(data.ndim)
+        counts = ~np.isnan(self.counted(data, where))
+        return np.where(counts, data, 0), replace(self, skew_weight=1).weigh(counts.astype(float), where)
+
+    def as_cell_loss(self, data: LabelledArray) -> CellLoss:
+        """For the solver that takes any likelihood."""
+        return CellLoss(*self.as_cells(data.values), self.likelihood, self.skew_weight, self.ridge)
+
     def as_weighted(self, tensor: Tensor) -> WeightedCells:
-        """For a solver that weighs each cell on its own. The caller has taken any metrics into `tensor`."""
-        if not tensor.incomplete:
-            return WeightedCells(tensor)
-        values = tensor.project({})
-        observed = ~np.isnan(values)
-        return WeightedCells(Dense(np.where(observed, values, 0)), observed.astype(float))
+        """For a least-squares solver that weighs each cell on its own. The caller has taken metrics into `tensor`."""
+        if not tensor.incomplete and self.weights is None:
+            return WeightedCells(tensor, ridge=self.ridge)
+        values, weights = replace(self, metrics={}).as_cells(tensor.project({}))
+        scale = float(weights.max()) or 1.0
+        return WeightedCells(Dense(values), weights / scale, self.ridge / scale, scale)
 
     def as_squares(self, data: LabelledArray) -> Squares:
-        """For a solver of square slices that are not symmetric."""
-        return squares_of(data.cells, self.skew_weight, self.ignore_diagonal)
+        """For a least-squares solver of square slices that are not symmetric."""
+        return squares_of(data.cells, self.skew_weight, self.ignore_diagonal, self.weights)
 
     def as_symmetric(self, data: LabelledArray) -> tuple[Tensor, Gaps | None]:
         """For a solver of symmetric slices: the array with no NaN, and the cells whose values are to be fitted."""

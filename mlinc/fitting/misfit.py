@@ -11,6 +11,7 @@ from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor, Window, everything
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Specification
+from mlinc.solvers.likelihoods import LeastSquares
 
 
 def counted(loss: Loss, solution: Solution, block: Array, where: Window) -> Array:
@@ -38,20 +39,32 @@ def level_sums(problem: Specification, solution: Solution) -> dict[int, Array]:
     loss = problem.loss
     if (stand_in := solution.stand_in()) is not None:
         return {0: np.array([*((root**2).sum(axis=0) for root in stand_in), np.ones(problem.data.shape[0])])}
+    if not loss.least_squares:
+        return _by_level(problem, _likelihood_sums(problem, solution))
     if problem.data.cells.sparse:
         return _sparse_sums(problem, solution)
     cells = problem.data.tensor if solution.completed is None else Dense(solution.completed)
     kernel = partial(_level_sums, loss, replace(solution, completed=None, search=solution.search.without_points()))
-    plain = not loss.metrics and solution.ss_residual > NEAR_EXACT * solution.ss_total
+    plain = loss.in_squares and not loss.metrics and solution.ss_residual > NEAR_EXACT * solution.ss_total
     if plain and (level_squares := cells.surveyed_squares()) is not None:
         sums = _surveyed_sums(cells, level_squares, solution)
     elif loss.blockwise or problem.ways > 2:
         sums = cells.fold(kernel, [1 if axis == cells.cut else None for axis in range(problem.ways)])
     else:
         sums = kernel(cells.project({}), everything(problem.ways))
+    return _by_level(problem, sums)
+
+
+def _by_level(problem: Specification, sums: list[Array]) -> dict[int, Array]:
     if problem.paired:
         sums[-2:] = [(sums[-2] + sums[-1]) / 2]
     return dict(enumerate(sums))
+
+
+def _likelihood_sums(problem: Specification, solution: Solution) -> list[Array]:
+    data = compared(problem, solution)
+    cells = np.array([*problem.loss.per_cell(data, solution.fitted()), ~np.isnan(data)])
+    return [np.moveaxis(cells, axis + 1, 1).reshape(3, size, -1).sum(axis=2) for axis, size in enumerate(data.shape)]
 
 
 def _level_sums(loss: Loss, solution: Solution, block: Array, where: Window) -> list[Array]:
@@ -86,6 +99,13 @@ def _sparse_sums(problem: Specification, solution: Solution) -> dict[int, Array]
     total, residual = squares.level_sums(loadings, solution.core.reshape(-1, *solution.core.shape[-2:]))
     sums = np.array([total, residual, np.full(total.shape, len(loadings) - problem.loss.ignore_diagonal)])
     return dict(enumerate([sums.sum(axis=2), sums.sum(axis=1)][3 - solution.ways :]))
+
+
+def in_plain_squares(problem: Specification, solution: Solution) -> Solution:
+    """The solution with sums of squares that the components' own can be set against: with no cell weights."""
+    if problem.loss.in_squares:
+        return solution
+    return recounted(problem.with_loss(weights=None, likelihood=LeastSquares()), solution)
 
 
 def recounted(problem: Specification, solution: Solution) -> Solution:

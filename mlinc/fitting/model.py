@@ -1,9 +1,9 @@
 """What every model provides, and the checks that they share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import prod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from mlinc.algebra.products import Array
 from mlinc.data.array import Form, LabelledArray
@@ -21,6 +21,14 @@ class NoOptions(Section):
     """This model has no options."""
 
 
+class Clash(NamedTuple):
+    """An option, as a job writes it, that rules out some features, and why."""
+
+    option: str
+    features: Sequence[str]
+    reason: str
+
+
 class Model(ABC):
     """A model together with its options."""
 
@@ -30,9 +38,7 @@ class Model(ABC):
     citation: ClassVar[str]
     Options: ClassVar[type[Section]] = NoOptions
 
-    takes_dimensions: ClassVar[bool] = False
-    takes_across: ClassVar[bool] = False
-    takes_signs: ClassVar[bool] = False  # `nonnegative` and `orthogonal`
+    offers: ClassVar[frozenset[str]] = frozenset()  # the features that it takes; see `combinations.py`
     reduced_modes: ClassVar[int | None] = 0  # how many ranks it takes: 0 for a single number, None for one per mode
     streams: ClassVar[bool] = True
     has_amounts: ClassVar[bool] = False  # whether components are parts that add up, each with `Solution.peaks`
@@ -43,6 +49,10 @@ class Model(ABC):
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options: Any = self.Options.read(options, ("options",))
+
+    def clashes(self) -> Iterator[Clash]:
+        """The features that it offers, but not with the options that it was given."""
+        return iter(())
 
     @abstractmethod
     def check_array(self, array: LabelledArray) -> None:
@@ -74,7 +84,7 @@ class Model(ABC):
 
     def nonnegative(self, problem: Specification, axis: int) -> list[int]:
         """The components whose loadings on this mode cannot be negative."""
-        return sorted(problem.space(axis).nonnegative) if self.takes_signs else []
+        return sorted(problem.space(axis).nonnegative) if problem.signed(axis) else []
 
     def why_fixed(self, problem: Specification) -> str:
         """Why rotation is not free, where it is not."""

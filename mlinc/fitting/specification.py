@@ -16,6 +16,7 @@ from mlinc.errors import InputError, Key, dotted
 from mlinc.fitting.loss import Loss
 from mlinc.prepare.history import History
 from mlinc.solvers.driver import Settings
+from mlinc.solvers.shapes import Shape
 from mlinc.solvers.spaces import Space
 
 
@@ -68,6 +69,7 @@ class Specification:
     ranks: Mapping[int, int] = field(default_factory=dict)  # for a model with a rank per mode
     across: Across | None = None
     settings: Settings = field(default_factory=Settings)
+    nonnegative_core: bool = False
 
     @property
     def data(self) -> LabelledArray:
@@ -126,14 +128,28 @@ class Specification:
     def space(self, axis: int) -> Space:
         bases: list[Array | None] = []
         nonnegative, orthogonal = set[int](), False
+        shapes: dict[int, Shape] = {}
         for dimension in self.dimensions:
             rank, constraint = self.ranks.get(axis, dimension.rank), dimension.constraints.get(axis)
-            if constraint and constraint.nonnegative:
-                nonnegative.update(range(len(bases), len(bases) + rank))
+            columns = range(len(bases), len(bases) + rank)
+            if self.loss.likelihood.nonnegative or (constraint and constraint.nonnegative):
+                nonnegative.update(columns)
+            if constraint and constraint.shape:
+                shapes |= dict.fromkeys(columns, constraint.shape)
             orthogonal |= bool(constraint and constraint.orthogonal)
             bases += [dimension.basis(axis)] * rank
-        space = Space(self.data.shape[axis], tuple(bases), frozenset(nonnegative), orthogonal)
+        space = Space(self.data.shape[axis], tuple(bases), frozenset(nonnegative), orthogonal, shapes=shapes)
         return space.tied(self.across.equations) if self.across and self.across.axis == axis else space
+
+    @property
+    def signed_core(self) -> bool:
+        """Whether the core must be non-negative, for the job's sake or the likelihood's."""
+        return self.nonnegative_core or self.loss.likelihood.nonnegative
+
+    def signed(self, axis: int) -> bool:
+        """Whether inequalities bind this mode's loadings, which rules out rotating them."""
+        bound = (each for own, each in self.constraints if own == axis)
+        return self.loss.likelihood.nonnegative or any(each.nonnegative or each.shape for each in bound)
 
     def room(self, axis: int, dimension: Dimension | None = None) -> int:
         """The rank of the mode's design, or else its number of levels."""
@@ -172,7 +188,9 @@ class Specification:
 
     def pooled(self, constraints: Mapping[int, Constraint]) -> Self:
         """One set of constraints for all components, of which there are no more than a matrix allows."""
-        problem = replace(self, dimensions=(Dimension("", self.rank, constraints),), across=None)
+        problem = replace(
+            self, dimensions=(Dimension("", self.rank, constraints),), across=None, nonnegative_core=False
+        )
         if self.ways == 2:
             return problem.with_rank(min(self.rank, *(problem.room(axis) for axis in self.own_axes)))
         return problem

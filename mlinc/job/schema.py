@@ -13,6 +13,7 @@ from mlinc.job.reading import Data, TableFile
 from mlinc.job.rotation import Rotations
 from mlinc.job.section import Caseless, Count, Name, Number, Section, refuse, shorthand
 from mlinc.job.steps import Steps
+from mlinc.job.weights import Weights
 
 MOST_RANK = 1000
 
@@ -129,6 +130,9 @@ class Recipe(Section):
     dimensions: dict[Name, Annotated[Dimension, shorthand(_or_empty, Dimension | None)]] | None = None
     constraints: dict[str, Constraint] = Field(default_factory=dict)
     nonnegative: bool = Field(default=False, description="All loadings, and the core.")
+    weights: Weights | None = Field(default=None, description="A table like data, with a weight for each cell.")
+    loss: Annotated[Literal["squares", "huber", "poisson"], Caseless] = "squares"
+    ridge: Annotated[Number, Field(ge=0, le=1e6)] = Field(default=0, description="Times the core's sum of squares.")
     across: Across | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     rotate: Rotations | None = None

@@ -18,7 +18,14 @@ from mlinc.job.schema import Job
 
 MANIFEST = "run.json"  # lists the files that a run wrote in its folder
 
-_SHORT_FORMS = {"data": "path", "output": "path", "rotate": "method", "bootstrap": "samples", "split_half": "mode"}
+_SHORT_FORMS = {
+    "weights": "path",
+    "data": "path",
+    "output": "path",
+    "rotate": "method",
+    "bootstrap": "samples",
+    "split_half": "mode",
+}
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.model import Model, outer_products, require_product, require_room, weighted_factors
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification
+from mlinc.solvers.cores import DiagonalCore
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.dcdd import fit_dcdd
+from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
 
 CARROLL = (
     "Carroll, J. D., Pruzansky, S., & Kruskal, J. B. (1980). CANDELINC: A general approach to multidimensional "
@@ -25,8 +27,9 @@ class Candelinc(Model):
     purpose = "components that each have one loading per level of every mode"
     synonyms = ("candecomp", "parafac", "cp")
     citation = CARROLL
-    takes_dimensions = True
-    takes_signs = True
+    offers = frozenset(
+        {"dimensions", "nonnegative", "orthogonal", "unimodal", "monotone", "weights", "huber", "poisson", "ridge"}
+    )
     has_amounts = True
 
     def check_array(self, array: LabelledArray) -> None:
@@ -55,13 +58,18 @@ class Candelinc(Model):
 
     def solve(self, problem: Specification, start: Solution | None) -> Solution:
         spaces = [problem.space(axis) for axis in problem.own_axes]
-        cells, first = problem.loss.as_weighted(problem.data.tensor), weighted_factors(start)
+        first, ones = weighted_factors(start), np.ones(problem.rank)
+        if not problem.loss.least_squares:
+            loss, core = problem.loss.as_cell_loss(problem.data), DiagonalCore(problem.rank, problem.ways)
+            blocks, search = fit_nonnegative(Nonnegative(loss, dict(enumerate(spaces)), core), problem.settings, first)
+            return outer_products(problem, ones, list(blocks.loadings.values()), search, loss.unit)
+        cells = problem.loss.as_weighted(problem.data.tensor)
         if _is_bilinear(problem):
             fit = fit_dcdd(cells, spaces, problem.columns, problem.settings, first)
             weights, factors = principal_terms(fit.factors, [space.bases for space in spaces], problem.columns)
-            return outer_products(problem, weights, factors, fit.search, problem.data.observed_squares)
+            return outer_products(problem, weights, factors, fit.search, cells.unit)
         factors, search = fit_cp(cells, spaces, problem.settings, first)
-        return outer_products(problem, np.ones(problem.rank), factors, search, problem.data.observed_squares)
+        return outer_products(problem, ones, factors, search, cells.unit)
 
     def parameters(self, problem: Specification) -> int:
         spaces = [problem.space(axis) for axis in problem.own_axes]
@@ -80,7 +88,7 @@ class Candelinc(Model):
         return f"the array by a sum of {counted(problem.rank, 'outer product')} of loading vectors"
 
     def blocks(self, problem: Specification) -> tuple[Block, ...]:
-        turns = problem.ways == 2 and not any(c.orthogonal or c.nonnegative for _, c in problem.constraints)
+        turns = problem.ways == 2 and _is_linear(problem)
         return tuple(Block(tuple(problem.own_axes), columns, turns) for columns in problem.columns)
 
     def why_fixed(self, problem: Specification) -> str:
@@ -92,9 +100,10 @@ class Candelinc(Model):
 
     def review(self, problem: Specification, solution: Solution) -> list[Notice]:
         ranks = [min(problem.rank, problem.freedom(axis)) for axis in problem.own_axes]
-        plain = not any(constraint.orthogonal or constraint.nonnegative for _, constraint in problem.constraints)
         short = sum(ranks) < 2 * problem.rank + problem.ways - 1
-        if not (short and plain and problem.ways > 2 and problem.rank > 1 and len(problem.dimensions) == 1):
+        if not (
+            short and _is_linear(problem) and problem.ways > 2 and problem.rank > 1 and len(problem.dimensions) == 1
+        ):
             return []
         message = (
             f"Mode {problem.data.modes[int(np.argmin(ranks))]!r} has room for only {counted(min(ranks), 'direction')}, "
@@ -103,8 +112,14 @@ class Candelinc(Model):
         return [Notice("not_unique", message)]
 
 
+def _is_linear(problem: Specification) -> bool:
+    """Whether every constraint is linear, and so holds after any rotation."""
+    orthogonal = any(constraint.orthogonal for _, constraint in problem.constraints)
+    return not orthogonal and not any(map(problem.signed, problem.own_axes))
+
+
 def _is_bilinear(problem: Specification) -> bool:
     """A matrix with linear constraints. Orthogonality costs it nothing where all components share them."""
     constraints = [constraint for _, constraint in problem.constraints]
     orthogonal = any(constraint.orthogonal for constraint in constraints) and len(problem.dimensions) > 1
-    return problem.ways == 2 and not orthogonal and not any(constraint.nonnegative for constraint in constraints)
+    return problem.ways == 2 and not orthogonal and not any(map(problem.signed, problem.own_axes))

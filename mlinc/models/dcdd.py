@@ -1,6 +1,6 @@
 """DCDD: a matrix as a sum of terms Gᵢ Mᵢ Hᵢ′, each with its own constraints. CPCA is the case of one term."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
@@ -18,7 +18,7 @@ from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.metrics import Whitening, square_root, whitened
 from mlinc.fitting.misfit import recounted
-from mlinc.fitting.model import Model, outer_products, require_room, weighted_factors
+from mlinc.fitting.model import Clash, Model, outer_products, require_room, weighted_factors
 from mlinc.fitting.solution import Block, Solution, in_metric
 from mlinc.fitting.specification import Specification, Target
 from mlinc.job.reading import TableFile
@@ -93,8 +93,7 @@ class Dcdd(Model):
         "on different dimensions. Psychometrika, 60, 259–280."
     )
     Options = DcddOptions
-    takes_dimensions = True
-    takes_across = True
+    offers = frozenset({"dimensions", "across", "weights", "huber"})
 
     options: DcddOptions
 
@@ -106,6 +105,10 @@ class Dcdd(Model):
         if self.options.input == "counts" and self.options.metrics:
             message = "options.metrics cannot go with input: counts, whose margins are its metrics. Remove one."
             raise InputError(message, ("options", "metrics"))
+
+    def clashes(self) -> Iterator[Clash]:
+        if self.options.input == "covariances":
+            yield Clash("options.input: covariances", ["weights", "huber"], "the loss is that of the table behind them")
 
     def check_array(self, array: LabelledArray) -> None:
         self.require_ways(array, [2], "For more modes, use dimensions in candelinc or lincinds.")
@@ -128,6 +131,10 @@ class Dcdd(Model):
                 require_room(problem, axis, dimension.rank, dimension.key, dimension)
         for axis, metric in problem.metrics.items():
             key = "options", "metrics", problem.data.modes[min(axis, problem.own_axes[-1])]
+            if metric.ndim == 2 and not problem.loss.in_squares:
+                cause = "weights" if problem.loss.least_squares else "loss: huber"
+                message = f"{cause} cannot go with the full metric of {key[-1]!r}, which mixes the cells."
+                raise InputError(f"{message} Give that metric as one weight per level, or remove one of the two.", key)
             if metric.ndim == 2:
                 problem.data.cells.require_in_memory(key, "a full metric")
             for basis in (dimension.basis(axis) for dimension in problem.dimensions):
@@ -261,10 +268,9 @@ def _rectangular(problem: Specification, sides: list[Whitening], start: Solution
     tensor = whitened(Dense(np.nan_to_num(data.values)) if gaps else data.tensor, roots)
     first = weighted_factors(start)
     first = first and [side.forward(factor) for side, factor in zip(sides, first)]
-    fit = fit_dcdd(
-        problem.loss.as_weighted(tensor), [side.space for side in sides], _terms(problem), problem.settings, first, gaps
-    )
-    solution = _assembled(problem, sides, fit.factors, fit.search, replace(data, cells=tensor).observed_squares)
+    cells = problem.loss.as_weighted(tensor)
+    fit = fit_dcdd(cells, [side.space for side in sides], _terms(problem), problem.settings, first, gaps)
+    solution = _assembled(problem, sides, fit.factors, fit.search, cells.unit)
     if gaps is None or fit.fills is None:
         return solution
     return recounted(problem, replace(solution, completed=_completed(data.values, gaps, fit.fills) if full else None))
@@ -278,15 +284,22 @@ def _completed(values: Array, gaps: Gaps, fills: Array) -> Array:
 def _symmetric(problem: Specification, side: Whitening, start: Solution | None) -> Solution:
     plain, gaps = problem.loss.as_symmetric(problem.data)
     tensor, space = whitened(plain, {} if side.root is None else {0: side.root, 1: side.root}), side.space
-    if gaps is None and space.shared and space.ties is None and problem.room(0) <= LONGEST_EXACT:
+    if (
+        gaps is None
+        and problem.loss.weights is None
+        and space.shared
+        and space.ties is None
+        and problem.room(0) <= LONGEST_EXACT
+    ):
         return _assembled(problem, [side], *_by_eigenvectors(tensor, space), tensor.total)
     framed = gaps
     if gaps and side.root is not None:
         frame = side.forward(np.eye(space.levels) if gaps.left is None else gaps.left)
         framed = replace(gaps, left=frame, right=frame)
     first = side.forward(start.loadings[0] * np.sqrt(start.core.clip(1e-12 * start.core.max()))) if start else None
-    fit = fit_indscal(Indscal(tensor, space, Space(1, (None,) * space.rank), framed), problem.settings, first)
-    solution = _assembled(problem, [side], [fit.stimuli * np.sqrt(fit.weights[0])], fit.search, tensor.total)
+    indscal = Indscal(tensor, space, Space(1, (None,) * space.rank), framed, problem.loss.weights)
+    fit = fit_indscal(indscal, problem.settings, first)
+    solution = _assembled(problem, [side], [fit.stimuli * np.sqrt(fit.weights[0])], fit.search, indscal.total)
     if gaps is None:
         return solution
     needed = gaps.left is not None or (side.root is not None and side.root.ndim == 2)

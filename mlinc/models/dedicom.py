@@ -1,6 +1,6 @@
 """DEDICOM: a square table of directed relations, or a stack of them, as A R A′."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, Self
 
@@ -13,14 +13,18 @@ from mlinc.algebra.tensor import Window, everything
 from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, counted
 from mlinc.fitting.canonical import principal_core
+from mlinc.fitting.cones import check_signs, core_space
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import recounted
-from mlinc.fitting.model import Model, require_room
+from mlinc.fitting.model import Clash, Model, require_room
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification, Target
 from mlinc.job.section import Caseless, Section, refuse, shorthand
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers import dedicom as solver
+from mlinc.solvers.cores import Core, FreeCore, WeightedSlices
+from mlinc.solvers.likelihoods import LeastSquares
+from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
 from mlinc.table import Table
 
 Biases = Literal["none", "row", "column", "both", "adjusted_row", "adjusted_column", "adjusted_both"]
@@ -130,6 +134,7 @@ class Dedicom(Model):
     )
     Options = DedicomOptions
     streams = False
+    offers = frozenset({"nonnegative", "weights", "huber", "poisson", "ridge"})
     pictures = ("relations",)
 
     options: DedicomOptions
@@ -139,6 +144,17 @@ class Dedicom(Model):
         self.form = Form(
             paired=True, sparse=self.options.bias == "none", ignore_diagonal=self.options.diagonal == "ignore"
         )
+
+    def clashes(self) -> Iterator[Clash]:
+        bias = f"options.bias: {self.options.bias}"
+        if self.options.bias != "none":
+            yield Clash(bias, ["nonnegative", "poisson"], "the non-negative solver fits no biases")
+        if self.options.bias.startswith("adjusted"):
+            yield Clash(bias, ["huber"], "such biases change the scale by which outliers are told")
+        if self.options.skew_weight != 1:
+            yield Clash(
+                "options.skew_weight", ["huber", "poisson"], "only squares split into a symmetric and a skew part"
+            )
 
     def check_array(self, array: LabelledArray) -> None:
         self.require_ways(array, [2, 3], "Give one square table, or a stack of them with the slices' mode first.")
@@ -161,6 +177,7 @@ class Dedicom(Model):
 
     def check(self, problem: Specification) -> None:
         require_room(problem, problem.ways - 2, problem.rank, ("rank",))
+        check_signs(problem, [problem.ways - 2])
 
     def _variant(self, problem: Specification) -> solver.Variant:
         bias = self.options.bias
@@ -171,13 +188,16 @@ class Dedicom(Model):
 
     def _bias_can_move(self, problem: Specification) -> bool:
         """Free loadings can absorb any factor that rows and columns share, so only their ratio is fitted."""
-        return self.options.bias == "both" and problem.room(problem.ways - 2) == problem.data.shape[-1]
+        free = not problem.loss.ridge  # which sees the lengths of the loadings
+        return self.options.bias == "both" and free and problem.room(problem.ways - 2) == problem.data.shape[-1]
 
     def solve(self, problem: Specification, start: Solution | None) -> Solution:
+        if problem.signed(problem.ways - 2):
+            return self._solve_nonnegative(problem, _own(start) if start else None)
         loss, axis, variant = problem.loss, problem.ways - 2, self._variant(problem)
         squares = loss.as_squares(problem.data)
         slice_basis = problem.dimensions[0].basis(0) if axis else None
-        dedicom = solver.Dedicom(squares, problem.space(axis), variant, slice_basis)
+        dedicom = solver.Dedicom(squares, problem.space(axis), variant, slice_basis, loss.ridge)
         parts, search = solver.fit_dedicom(
             dedicom, problem.settings, _as_parts(_own(start), variant) if start else None
         )
@@ -204,6 +224,25 @@ class Dedicom(Model):
             solution = principal_core(solution)
         return recounted(problem, solution) if variant.on_data else solution
 
+    def _solve_nonnegative(self, problem: Specification, start: DedicomSolution | None) -> Solution:
+        axis, rank, weighted = problem.ways - 2, problem.rank, self.options.slices == "weighted"
+        core: Core = FreeCore([core_space(problem, range(axis), rank**2)])
+        if weighted:
+            core = WeightedSlices([core_space(problem, [], rank**2), core_space(problem, [0], rank)])
+        first = None
+        if start is not None and start.slice_weights is not None:
+            first = [start.loadings[axis], start.relations.reshape(1, -1), start.slice_weights]
+        elif start is not None:
+            first = [start.loadings[axis], start.core.reshape(-1, rank**2)]
+        loss = problem.loss.as_cell_loss(problem.data)
+        nonnegative = Nonnegative(loss, {axis: problem.space(axis)}, core, paired=True)
+        blocks, search = fit_nonnegative(nonnegative, problem.settings, first)
+        sums, weights = (loss.unit, loss.unit, loss.unit * search.best.loss), None
+        if weighted:
+            weights = _standard_weights(blocks.parts[1], signs=False)
+        names = {axis: problem.components}
+        return DedicomSolution(blocks.core, blocks.loadings, names, True, search, *sums, slice_weights=weights)
+
     def parameters(self, problem: Specification) -> int:
         variant, levels = self._variant(problem), problem.freedom(problem.ways - 2)
         rank, slices = min(problem.rank, levels), problem.freedom(0) if problem.ways == 3 else 1
@@ -228,9 +267,12 @@ class Dedicom(Model):
         return ", ".join([model, *notes])
 
     def blocks(self, problem: Specification) -> tuple[Block, ...]:
-        return (Block((problem.ways - 2,), problem.columns[0], turns=self.options.slices == "free"),)
+        axis = problem.ways - 2
+        return (Block((axis,), problem.columns[0], turns=self.options.slices == "free" and not problem.signed(axis)),)
 
     def why_fixed(self, problem: Specification) -> str:
+        if problem.signed(problem.ways - 2):
+            return "a rotation would make non-negative loadings negative"
         return "with slices: weighted, each slice weighs these very axes. Use slices: free to rotate"
 
     def restored(self, solution: Solution, extras: Mapping[str, Any]) -> Solution:
@@ -259,7 +301,9 @@ class Dedicom(Model):
 
     def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         """The unweighted fit of the symmetric part and of the skew part."""
-        symmetric, whole = (recounted(problem.with_loss(skew_weight=weight), solution) for weight in (0, 1))
+        symmetric, whole = (
+            recounted(problem.with_loss(skew_weight=weight, likelihood=LeastSquares()), solution) for weight in (0, 1)
+        )
         parts = {
             "symmetric": (symmetric.ss_total, symmetric.ss_residual),
             "skew": (max(whole.ss_total - symmetric.ss_total, 0), max(whole.ss_residual - symmetric.ss_residual, 0)),

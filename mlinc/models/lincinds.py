@@ -46,7 +46,7 @@ class Lincinds(Model):
     synonyms = ("indscal",)
     citation = CARROLL
     Options = LincindsOptions
-    takes_dimensions = True
+    offers = frozenset({"dimensions", "weights"})
 
     options: LincindsOptions
 
@@ -77,12 +77,12 @@ class Lincinds(Model):
 
     def solve(self, problem: Specification, start: Solution | None) -> Solution:
         tensor, gaps = problem.loss.as_symmetric(problem.data)
-        indscal = Indscal(tensor, problem.space(1), problem.space(0), gaps)
+        indscal = Indscal(tensor, problem.space(1), problem.space(0), gaps, problem.loss.weights)
         if self.options.approximate:
             indscal = internal_designs(indscal, subjects_too=self.options.internal_design == "both")
         fit = fit_indscal(indscal, problem.settings, start.loadings[1] if start else None)
         loadings = [fit.weights, fit.stimuli]
-        solution = outer_products(problem, np.ones(problem.rank), loadings, fit.search, tensor.total)
+        solution = outer_products(problem, np.ones(problem.rank), loadings, fit.search, indscal.total)
         if gaps is None:
             return solution
         completed = None if problem.loss.missing_pairs is None else tensor.project({}) + gaps.change(fit.fills[None])[0]

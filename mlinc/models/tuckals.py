@@ -1,6 +1,6 @@
 """TUCKALS3, TUCKALS2 and TUCKALS1: a core array, with orthonormal loadings for all modes, for two, or for one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, ClassVar, Self
@@ -11,10 +11,15 @@ from mlinc.algebra.products import Array, project
 from mlinc.data.array import LabelledArray
 from mlinc.errors import Key
 from mlinc.fitting.canonical import principal_core
+from mlinc.fitting.cones import check_signs, core_space
 from mlinc.fitting.model import Model, require_product, require_room
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification
 from mlinc.job.reading import MOST_MODES
+from mlinc.solvers.cores import FreeCore
+from mlinc.solvers.driver import Search
+from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
+from mlinc.solvers.spaces import Space
 from mlinc.solvers.tucker import fit_tucker
 from mlinc.table import Table
 
@@ -43,6 +48,7 @@ class Tuckals3(Model):
         "alternating least squares algorithms. Psychometrika, 45, 69–97."
     )
     reduced_modes: ClassVar[int | None] = None
+    offers = frozenset({"nonnegative", "weights", "huber", "poisson", "ridge"})
     pictures = ("core_planes",)
 
     def check_array(self, array: LabelledArray) -> None:
@@ -57,26 +63,28 @@ class Tuckals3(Model):
             require_room(problem, axis, rank, keys[axis])
         for axis, rank in problem.ranks.items():
             require_product(problem, rank, {n: size for n, size in sizes.items() if n != axis}, keys[axis])
+        check_signs(problem, problem.ranks)
         core = prod(problem.ranks.get(axis, size) for axis, size in enumerate(problem.data.shape))
         problem.data.cells.require_room_for(core, ("rank",), f"a core of {core:,} cells")
 
     def solve(self, problem: Specification, start: Solution | None) -> Solution:
         spaces = {axis: problem.space(axis) for axis in sorted(problem.ranks)}
-        unreduced = {n: c.basis for n, c in problem.constraints if n not in spaces and c.basis is not None}
-        first = dict(start.loadings) if start else None
-        cells = problem.loss.as_weighted(problem.data.tensor)
-        core, loadings, search = fit_tucker(cells, spaces, problem.settings, first, unreduced)
+        signed = [axis for axis in spaces if problem.signed(axis)]
+        solver = _fit_nonnegative if signed else _fit_least_squares
+        core, loadings, search, total = solver(problem, spaces, start)
         names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
-        total, loadings = problem.data.observed_squares, {axis: loadings[axis] for axis in spaces}
-        solution: Solution = TuckerSolution(
-            core, loadings, names, False, search, total, total, total * search.best.loss
-        )
-        return solution if start and not problem.data.incomplete else principal_core(solution)  # orthonormal either way
+        solution = TuckerSolution(core, loadings, names, False, search, total, total, total * search.best.loss)
+        if start and not signed and problem.loss.counts_all(problem.data) and problem.loss.weights is None:
+            return solution  # orthonormal already, and about to be aligned
+        return principal_core(solution, signed)
 
     def blocks(self, problem: Specification) -> tuple[Block, ...]:
-        return tuple(Block((axis,), tuple(range(rank)), turns=True) for axis, rank in sorted(problem.ranks.items()))
+        ranks = sorted(problem.ranks.items())
+        return tuple(Block((axis,), tuple(range(rank)), turns=not problem.signed(axis)) for axis, rank in ranks)
 
     def why_fixed(self, problem: Specification) -> str:
+        if any(map(problem.signed, problem.ranks)):
+            return "a rotation would make non-negative loadings negative"
         return "a single component cannot turn"
 
     def parameters(self, problem: Specification) -> int:
@@ -131,6 +139,27 @@ class Tuckals1(Tuckals3):
 
     def check_array(self, array: LabelledArray) -> None:
         """Any array will do."""
+
+
+# The core, the loadings, the search, and the total of which its losses are shares.
+Fit = tuple[Array, dict[int, Array], Search, float]
+
+
+def _fit_least_squares(problem: Specification, spaces: Mapping[int, Space], start: Solution | None) -> Fit:
+    unreduced = {n: c.basis for n, c in problem.constraints if n not in spaces and c.basis is not None}
+    cells, first = problem.loss.as_weighted(problem.data.tensor), (start.core, dict(start.loadings)) if start else None
+    core, loadings, search = fit_tucker(cells, spaces, problem.settings, first, unreduced)
+    return core, {axis: loadings[axis] for axis in spaces}, search, cells.unit
+
+
+def _fit_nonnegative(problem: Specification, spaces: Mapping[int, Space], start: Solution | None) -> Fit:
+    unreduced = [axis for axis in problem.own_axes if axis not in spaces]
+    loss, space = problem.loss.as_cell_loss(problem.data), core_space(problem, unreduced, prod(problem.ranks.values()))
+    first = None
+    if start is not None:
+        first = [*start.loadings.values(), start.core.transpose([*unreduced, *spaces]).reshape(space.levels, -1)]
+    blocks, search = fit_nonnegative(Nonnegative(loss, spaces, FreeCore([space])), problem.settings, first)
+    return blocks.core, blocks.loadings, search, loss.unit
 
 
 def diagonality(planes: Array) -> float:

@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from mlinc.job.source import shown
 from mlinc.models.registry import model_named
 from mlinc.output.manifest import FORMAT, Manifest, read_manifest
 from mlinc.solvers.driver import closed_form
+from mlinc.solvers.likelihoods import LIKELIHOODS
 
 NAME = "model.npz"
 
@@ -71,6 +72,8 @@ def encode_model(findings: Findings) -> bytes:
         **{name: value for name, value in extras.items() if name not in arrays},
         "skew_weight": problem.loss.skew_weight,
         "ignore_diagonal": problem.loss.ignore_diagonal,
+        "likelihood": {"name": problem.loss.likelihood.name, **asdict(problem.loss.likelihood)},
+        "ridge": problem.loss.ridge,
         "designs": designs,
     }
     buffer = io.BytesIO()
@@ -117,9 +120,18 @@ def _decode(manifest: Manifest, arrays: Mapping[str, Array]) -> Stored:
         solution,
         frozenset(about["oblique"]),
         {int(axis): columns for axis, columns in about["nonnegative"].items()},
-        Loss(metrics, about["skew_weight"], about["ignore_diagonal"]),
+        _loss(about, metrics),
         {name: array for name, array in arrays.items() if name.startswith("statistic")},
         parts,
+    )
+
+
+def _loss(about: Mapping[str, Any], metrics: Mapping[int, Array]) -> Loss:
+    """A folder that names no likelihood is one of least squares."""
+    settings = dict(about.get("likelihood", {}))
+    likelihood = LIKELIHOODS[settings.pop("name", "squares")](**settings)
+    return Loss(
+        metrics, about["skew_weight"], about["ignore_diagonal"], likelihood=likelihood, ridge=about.get("ridge", 0)
     )
 
 

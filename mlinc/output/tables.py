@@ -15,6 +15,7 @@ from mlinc.fitting.misfit import residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.job.schema import Output
+from mlinc.solvers.likelihoods import Poisson
 from mlinc.table import Table, crossed, file_safe
 
 
@@ -70,6 +71,8 @@ def fit_row(findings: Findings) -> dict[str, Any]:
         "residual_degrees_of_freedom": cells - parameters,
         **problem.model.fit_columns(problem, solution),
     }
+    if isinstance(problem.loss.likelihood, Poisson):
+        row["deviance"] = solution.ss_residual
     if (consistency := core_consistency(problem, solution)) is not None:
         row["core_consistency"] = consistency
     for answer in findings.answers:

@@ -7,6 +7,7 @@ import numpy as np
 from mlinc.analysis.findings import Findings
 from mlinc.design.constraint import Constraint
 from mlinc.errors import counted
+from mlinc.fitting.chosen_loss import criterion_in_words, total_in_words
 from mlinc.fitting.problem import Problem
 from mlinc.job.schema import Recipe
 from mlinc.prepare.account import steps_in_words
@@ -31,7 +32,7 @@ def finding(findings: Findings, tables: Mapping[str, Table]) -> list[str]:
     problem, solution = findings.problem, findings.solution
     sentences = [
         f"{problem.model.name.upper()} of rank {problem.rank_text.replace('x', ' × ')} explains "
-        f"{solution.fit_percent:.2f}% of the sum of squares, "
+        f"{solution.fit_percent:.2f}% of {total_in_words(problem.loss)}, "
         f"with {counted(tables['fit']['parameters'][0], 'parameter')}."
     ]
     return sentences + [sentence for answer in findings.answers for sentence in answer.sentences]
@@ -47,7 +48,12 @@ def constraint_text(constraint: Constraint) -> str:
         parts.append(f"to be orthogonal to a constant and to {constraint.covariates.formula}")
     if constraint.excluded is not None:
         parts.append(f"to be orthogonal to {counted(constraint.excluded.shape[1], 'given column')}")
-    parts += ["to be non-negative"] * constraint.nonnegative + ["to be mutually orthogonal"] * constraint.orthogonal
+    if constraint.nonnegative:
+        parts.append("to be non-negative")
+    if constraint.orthogonal:
+        parts.append("to be mutually orthogonal")
+    if constraint.shape:
+        parts.append(f"to be {constraint.shape.kind}")
     return " and ".join(parts)
 
 
@@ -63,7 +69,7 @@ def methods(findings: Findings, recipe: Recipe) -> str:
     names = [name for name in authors.replace("& ", "").split(", ") if not name.endswith(".")]
     cited = f"{names[0]} et al." if len(names) > 2 else " & ".join(names)
     sentences.append(
-        f"We fitted {problem.model.name.upper()} ({cited}, {year}) by least squares, "
+        f"We fitted {problem.model.name.upper()} ({cited}, {year}) by {criterion_in_words(problem.loss)}, "
         f"approximating {problem.model.describe(problem)}."
     )
     for dimension in problem.dimensions:
@@ -72,6 +78,8 @@ def methods(findings: Findings, recipe: Recipe) -> str:
             sentences.append(
                 f"The loadings of {problem.data.modes[axis]}{owner} were constrained {constraint_text(constraint)}."
             )
+    if problem.signed_core and not findings.solution.diagonal:
+        sentences.append("The core was non-negative.")
     if problem.across:
         sentences.append(f"The dimensions were tied by {counted(len(problem.across.equations), 'linear equation')}.")
     if search.closed_form:

@@ -18,15 +18,18 @@ def fit_tucker(
     cells: WeightedCells,
     spaces: Mapping[int, Space],
     settings: Settings,
-    start: Loadings | None = None,
+    start: tuple[Array, Loadings] | None = None,
     unreduced: Loadings | None = None,
 ) -> tuple[Array, Loadings, Search]:
     """Return the core, the loadings of the modes in `spaces`, and the search.
 
-    `unreduced` has the bases of other modes, along which the core itself is constrained.
+    A `start` is a core and its loadings. `unreduced` has the bases of other modes, along which
+    the core itself is constrained.
     """
     if cells.weights is None:
-        core, loadings, found = fit_complete(cells.tensor, spaces, settings, start, unreduced or {})
+        core, loadings, found = fit_complete(
+            cells.tensor, spaces, settings, start[1] if start else None, unreduced or {}
+        )
         if not cells.ridge:
             return core, loadings, found
         # With orthonormal loadings, a ridge leaves them as they are and only shrinks the core.

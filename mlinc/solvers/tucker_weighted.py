@@ -12,7 +12,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from mlinc.algebra.products import Array, project, rebuild, sum_of_squares, unfold
-from mlinc.algebra.subspaces import polar
 from mlinc.algebra.tensor import Dense
 from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.driver import Layout, Search, Settings, search
@@ -24,13 +23,23 @@ LEAST_COVERAGE = 0.02  # of the best level's mean weight; a level with less woul
 
 
 def fit_weighted(
-    cells: WeightedCells, spaces: Mapping[int, Space], settings: Settings, start: Loadings | None, unreduced: Loadings
+    cells: WeightedCells,
+    spaces: Mapping[int, Space],
+    settings: Settings,
+    start: tuple[Array, Loadings] | None,
+    unreduced: Loadings,
 ) -> tuple[Array, Loadings, Search]:
     """Return the core, the loadings (which are not orthonormal), and the search."""
     assert cells.weights is not None
     norm = cells.total**0.5
     problem = Weighted(cells.tensor.project({}) / norm, cells.weights, spaces, unreduced, cells.ridge)
-    core, loadings, found = problem.fit(settings, start)
+    if start is None:
+        points = problem.starts(settings)
+    else:
+        matrices = [space.project(start[1][axis])[None] for axis, space in spaces.items()]
+        points = Layout.join([problem.feasible(start[0] / norm)[None], *matrices])
+    found = search(quasi_newton(problem.evaluate, VECTORS_HELD * points.shape[1], cells.tensor.size), points, settings)
+    core, loadings = problem.unpack(found.best.point)
     return norm * core, loadings, found
 
 
@@ -70,24 +79,16 @@ class Weighted:
     def model(self, core: Array, loadings: Loadings) -> Array:
         return rebuild(core, [loadings.get(axis) for axis in range(core.ndim)])
 
-    def fit(self, settings: Settings, start: Loadings | None) -> tuple[Array, Loadings, Search]:
-        """The starts are rough fits to the array with its gaps set to the mean."""
-        filled = (
-            self.weights * self.values + (1 - self.weights) * np.vdot(self.weights, self.values) / self.weights.sum()
-        )
-        if start is None:
-            once = Settings(starts=1, tolerance=1e-5, max_iterations=20)
-            starts = [fit_complete(Dense(filled), self.spaces, once, None, {})[1]]
-            generator = settings.generator(0)
-            for _ in range(settings.starts - 1):
-                drawn = {n: generator.standard_normal((s.levels, s.rank)) for n, s in self.spaces.items()}
-                starts.append(fit_complete(Dense(filled), self.spaces, Settings(1, max_iterations=1), drawn, {})[1])
-        else:
-            starts = [{axis: polar(space.project(start[axis])) for axis, space in self.spaces.items()}]
-        points = [[self.feasible(project(filled, each)), *(each[axis] for axis in self.spaces)] for each in starts]
-        method = quasi_newton(self.evaluate, VECTORS_HELD * self.layout.ends[-1], self.values.size)
-        found = search(method, Layout.join([np.array(parts) for parts in zip(*points)]), settings)
-        return *self.unpack(found.best.point), found
+    def starts(self, settings: Settings) -> Array:
+        """Rough fits to the array with its gaps set to the mean: a rational one, and one sweep from random loadings."""
+        mean = np.vdot(self.weights, self.values) / self.weights.sum()
+        filled, generator = Dense(mean + self.weights * (self.values - mean)), settings.generator(0)
+        starts = [fit_complete(filled, self.spaces, Settings(1, tolerance=1e-5, max_iterations=20), None, {})[1]]
+        for _ in range(settings.starts - 1):
+            drawn = {n: generator.standard_normal((s.levels, s.rank)) for n, s in self.spaces.items()}
+            starts.append(fit_complete(filled, self.spaces, Settings(1, max_iterations=1), drawn, {})[1])
+        points = [[self.feasible(filled.project(each)), *(each[axis] for axis in self.spaces)] for each in starts]
+        return Layout.join([np.array(parts) for parts in zip(*points)])
 
     def evaluate(self, points: Array) -> Evaluation:
         losses, gradients = np.empty(len(points)), np.empty_like(points)

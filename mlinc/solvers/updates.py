@@ -59,6 +59,36 @@ def update(space: Space, normal: Normal, current: Array) -> Array:
     return _jointly(space.bases[0], normal)
 
 
+def exact_update(space: Space, normal: Normal, current: Array) -> Array:
+    """Like `update`, but with all non-negative columns at once, which pays where they are nearly collinear."""
+    if len(space.nonnegative) < space.rank or space.shapes or space.orthogonal or not space.shared:
+        return update(space, normal, current)
+    normal, basis = normal.anchored(current), space.bases[0]
+    if basis is None:
+        return nonnegative_rows(normal.gram, normal.right)
+    bounds = np.kron(basis, np.eye(space.rank))
+    rows = [bounds @ in_cone(system, right, bounds) for system, right in zip(*_in_coefficients(basis, normal))]
+    return np.maximum(np.reshape(rows, current.shape), 0)
+
+
+def nearest(space: Space, matrices: Array) -> Array:
+    """The nearest matrices that obey the inequalities of `space`, for matrices that obey its linear constraints."""
+    if not space.shapes and not (matrices[..., sorted(space.nonnegative)] < 0).any():
+        return matrices
+    if space.designs is None and not space.shapes:
+        return np.where(np.isin(np.arange(space.rank), list(space.nonnegative)), np.maximum(matrices, 0), matrices)
+    identity = np.broadcast_to(np.eye(space.rank), (len(matrices), space.rank, space.rank))
+    return exact_update(space, Normal(identity[:, None], matrices, identity), matrices)
+
+
+def _in_coefficients(basis: Array, normal: Normal) -> tuple[Array, Array]:
+    """Per start, one system and its right side for the T of A = `basis` T, with T read row by row."""
+    starts, _, rank = normal.right.shape
+    weighted = normal.gram.transpose(0, 2, 3, 1)[..., None] * basis
+    system = (basis.T @ weighted).transpose(0, 3, 1, 4, 2).reshape(starts, basis.shape[1] * rank, -1)
+    return system, (basis.T @ normal.right).reshape(starts, -1)
+
+
 def _jointly(basis: Array | None, normal: Normal) -> Array:
     """The exact ALS step for A = `basis` T (with cell weights: Tomasi and Bro, 2005).
 
@@ -70,11 +100,8 @@ def _jointly(basis: Array | None, normal: Normal) -> Array:
         return rows if basis is None else basis @ (basis.T @ rows)
     if basis is None:
         return solved(normal.gram, normal.right[..., None])[..., 0]
-    starts, _, rank = normal.right.shape
-    weighted = normal.gram.transpose(0, 2, 3, 1)[..., None] * basis
-    system = (basis.T @ weighted).transpose(0, 3, 1, 4, 2).reshape(starts, basis.shape[1] * rank, -1)
-    coefficients = solved(system, (basis.T @ normal.right).reshape(starts, -1, 1))
-    return np.asarray(basis @ coefficients.reshape(starts, -1, rank))
+    system, right = _in_coefficients(basis, normal)
+    return np.asarray(basis @ solved(system, right[..., None]).reshape(len(right), basis.shape[1], -1))
 
 
 def _by_column(space: Space, normal: Normal, current: Array) -> Array:

@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlinc import InputError
-from mlinc.data.formats import delimited
 from mlinc.data.array import Form
+from mlinc.data.formats import delimited
 from mlinc.data.read import read_data
 from mlinc.job.reading import Data
 from mlinc.job.source import Folder
