@@ -7,12 +7,13 @@ from typing import Any
 
 from mlinc import prediction
 from mlinc.algebra.threads import steady_threads
+from mlinc.data.array import default_modes
 from mlinc.data.formats.contents import label_texts
-from mlinc.data.layouts import default_modes
 from mlinc.data.named_python import NAME, read_given
+from mlinc.design.attributes import names_in_use
 from mlinc.errors import InputError
 from mlinc.fitting.study import raw_form
-from mlinc.inputs import assemble, memory_of, model_of
+from mlinc.inputs import assemble, memory_of, model_of, tables_of
 from mlinc.job.reading import Data
 from mlinc.job.schema import Recipe
 from mlinc.job.source import Folder, load
@@ -81,7 +82,8 @@ def fit(
     with steady_threads():
         chosen, folder = model_of(recipe), Folder(Path.cwd())
         form = raw_form(chosen, recipe.preprocess)
-        raw = read_given(array, data, form, memory_of(recipe), labels)
+        in_use = names_in_use(recipe, tables_of(recipe, folder, given)) if hasattr(array, "iloc") else {}
+        raw = read_given(array, data, form, memory_of(recipe), labels, in_use)
         return solve(assemble(recipe, chosen, raw, folder, given))
 
 

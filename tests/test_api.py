@@ -151,3 +151,36 @@ def test_keys_of_data_apply_and_leave_the_callers_array_alone():
     for data, message in ({"path": "x.csv"}, "mlinc.run"), ({"value": "y"}, "data.value does not apply"):
         with pytest.raises(mlinc.InputError, match=message):
             mlinc.fit(values, "cp", 1, modes=["a", "b"], data=data)
+
+
+def test_a_frames_own_columns_are_attributes_and_keep_their_types():
+    frame = FRAME.assign(dose=DOSE, plot=pd.Categorical([1, 2, 3, 1, 2, 3, 1, 2]))
+    result = mlinc.fit(frame, "cp", 1, constraints={"row": {"formula": "dose + plot"}}, **QUICK)
+    assert result.fit_percent == explained(np.column_stack([DOSE, np.eye(3)[np.arange(8) % 3]]))
+    result = mlinc.fit(FRAME.assign(dose=DOSE), "cp", 1, constraints={"row": {"formula": "dose - 1"}}, **QUICK)
+    assert result.fit_percent == explained(DOSE[:, None])
+
+
+def test_a_given_table_of_attributes_keeps_its_types_and_takes_no_measurement():
+    table = pd.DataFrame({"a": pd.Categorical([1, 2, 3, 1, 2, 3, 1, 2])}, SITES).iloc[SHUFFLE]
+    expected = explained(np.eye(3)[np.arange(8) % 3])
+    own = mlinc.fit(FRAME, "cp", 1, constraints={"row": {"attributes": table, "formula": "a"}}, **QUICK)
+    shared = mlinc.fit(FRAME, "cp", 1, attributes={"row": table}, constraints={"row": {"formula": "a"}}, **QUICK)
+    assert (own.fit_percent, shared.fit_percent) == (expected, expected)
+
+
+def test_long_wide_and_indexed_tables_agree_with_the_array():
+    modes = ["site", "day", "species"]
+    cube = xarray.DataArray(
+        VALUES.reshape(4, 2, 5), {"site": list("pqrs"), "day": [1, 7], "species": list("abcde")}, modes
+    )
+    series = cube.to_series()
+    expected = mlinc.fit(cube, "cp", 1, **QUICK)
+    for table, keys in [
+        (series, {}),
+        (series.unstack(), {"modes": modes}),
+        (series.unstack().reset_index(), {"modes": modes}),
+        (series.reset_index(name="y"), {"modes": modes, "data": {"value": "y"}}),
+    ]:
+        result = mlinc.fit(table, "cp", 1, **keys, **QUICK)
+        assert (result.fit_percent, result.labels) == (pytest.approx(expected.fit_percent), expected.labels)

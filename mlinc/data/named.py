@@ -11,14 +11,13 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data import layouts
-from mlinc.data.array import Form, LabelledArray, Origin, first_cell
-from mlinc.data.files import refuse_keys
+from mlinc.data.array import Form, LabelledArray, Origin, default_modes, first_cell
+from mlinc.data.files import frame_sheet, refuse_keys
 from mlinc.data.formats.contents import Contents, Labels
-from mlinc.data.frames import frame_sheet
 from mlinc.data.labels import clean, folded, match, numbered, united
 from mlinc.data.limits import fits, require_room
 from mlinc.data.named_labels import labels_from
-from mlinc.data.numbers import Numerals, is_number
+from mlinc.data.numbers import marker_numbers
 from mlinc.data.stores import FileStore
 from mlinc.errors import InputError, Notice, quoted, suggestion
 from mlinc.job.reading import MOST_MODES, Data, Reading
@@ -83,7 +82,7 @@ def in_order(contents: Contents, name: str, modes: Sequence[str] | None) -> Cont
 def _completed(own: Sequence[str]) -> list[str]:
     """A mode without a name gets the usual one, and a repeated name gets its place: item, item2."""
     modes: list[str] = []
-    for axis, usual in enumerate(layouts.default_modes(len(own))):
+    for axis, usual in enumerate(default_modes(len(own))):
         mode = own[axis] or usual
         while folded(mode) in map(folded, modes) or (mode != own[axis] and folded(mode) in map(folded, own)):
             mode += str(axis + 1)
@@ -260,9 +259,7 @@ def _in_memory(values: Any, markers: Sequence[str]) -> Array:
         values, step = values.whole(), values.step
     elif markers or isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
-    for marker in filter(is_number, markers):
-        number = Numerals().one(marker)
-        number = number if np.isfinite(number) else Numerals(",").one(marker)
+    for number in marker_numbers(markers):
         if step:
             values[np.abs(values - number) < step / 2] = np.nan
         else:

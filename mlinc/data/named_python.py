@@ -1,18 +1,19 @@
 """Data that a Python caller gives: NumPy and SciPy arrays, and the labelled objects of pandas and xarray."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mlinc.data.array import Form, LabelledArray
-from mlinc.data.files import refuse_keys
+from mlinc.data.array import Form, LabelledArray, default_modes
+from mlinc.data.beside import InUse
+from mlinc.data.files import frame_sheet, refuse_keys
 from mlinc.data.formats.contents import Contents, Labels, counts_rows, label_texts
 from mlinc.data.labels import clean, match, numbered
 from mlinc.data.named import KEY, as_described, from_contents
 from mlinc.data.named_tables import index_labels
-from mlinc.data.read import finished
+from mlinc.data.read import finished, read_table
 from mlinc.errors import InputError, Notice
 from mlinc.job.reading import Data
 
@@ -25,18 +26,41 @@ def read_given(
     form: Form,
     memory: int,
     labels: Mapping[str, Sequence[Any]] | None = None,
-    in_use: Mapping[str, Collection[str]] | None = None,
+    in_use: InUse | None = None,
 ) -> LabelledArray:
     """`data` describes the object as it would a file. `labels` replace a mode's own, in their order."""
     refuse_keys(data, KEY, ["variable"], "data that are given in Python")
     if data.labels:
         raise InputError("data.labels names variables of a file. Give the labels themselves, as labels={mode: [...]}.")
+    if table := _as_table(given, data, in_use or {}):
+        if labels:
+            raise InputError("labels cannot replace those of a table with columns of labels. Rename them in the table.")
+        sheet = frame_sheet(table[0], NAME, table[1], KEY, "pandas")
+        return read_table(sheet, table[1], form, memory, in_use)
     contents = as_described(_contents(given, data, form), NAME, data.modes, form, memory, data)
     contents = _usable_labels(contents, form)
     own = [*contents.labels]
     for mode, levels in (labels or {}).items():
         own[_axis(mode, contents.modes)] = _given_labels(levels)
     return finished(from_contents(replace(contents, labels=own), NAME, form, memory, data.missing), form)
+
+
+def _as_table(given: Any, data: Data, in_use: InUse) -> tuple[Any, Data] | None:
+    """A pandas object that is more than a matrix of numbers, with the keys by which it is laid out as a file is."""
+    if hasattr(given, "to_frame") and getattr(given, "ndim", 0) == 1 and given.index.nlevels > 1:  # a cell per row
+        value, own = str(given.name or "value"), default_modes(given.index.nlevels)
+        names = [str(name or usual) for name, usual in zip(given.index.names, own)]
+        modes = data.modes or names
+        frame = given.rename_axis(names if any(given.index.names) else modes).rename(value).reset_index()
+        return frame, data.model_copy(update={"modes": modes, "value": value})
+    if not hasattr(given, "itertuples"):
+        return None
+    used = [name for names in in_use.values() for name in names if match([name], data.modes or ())[0] < 0]
+    for_tables = data.value or data.columns or data.ignore or data.duplicates != "error"
+    more_modes = len(data.modes or ()) > 2 and not data.shape
+    typed = any(dtype.kind not in "biuf" for dtype in given.dtypes)
+    has_attributes = match(used, list(map(str, given.columns))).max(initial=-1) >= 0
+    return (given, data) if for_tables or more_modes or typed or has_attributes else None
 
 
 def _axis(mode: str, modes: Sequence[str]) -> int:
