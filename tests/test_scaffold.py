@@ -67,7 +67,8 @@ def test_a_measurement_never_becomes_a_mode(seed, top, factors, repeats):
     keys = [Column(name, design[name].to_numpy(float), False) for name in "ab"[:factors]]
     items = [Column(name, values.astype(float), True) for name, values in answers(len(design), seed, top).items()]
     roles = roles_of([*keys, *items])
-    assert (roles.keys, roles.measurements) == (keys, items)
+    assert roles.measurements == items
+    assert roles.keys == keys or (factors == 1 and repeats > 1)  # five classes are not averaged
 
 
 def test_no_labels_and_no_header(here):
@@ -86,6 +87,29 @@ def test_a_list_of_counts_is_long_with_zeros(here, row_numbers):
     frame = crossed(site=list("abcdef"), species=list("uvwxy")).assign(count=answers(30)["q1"] - 1).query("count > 0")
     data, shape = of_frame(frame, index=row_numbers)
     assert (data, shape) == ({"modes": ["site", "species"], "value": "count", "absent": "zero"}, (6, 5))
+
+
+def test_numbers_in_any_order_are_labels_if_they_are_crossed(here):
+    frame = crossed(girl=range(20), age=[4, 5, 6, 8]).assign(**answers(80)).sample(frac=0.8, random_state=0)
+    assert of_frame(frame)[0] == {"modes": ["girl", "age", "column"]}
+
+
+def test_rows_are_not_averaged_within_a_few_classes(here):
+    data, shape = of_frame(pd.DataFrame({"sex": ["f", "m"] * 15, **answers(30)}))
+    assert (data["ignore"], shape) == (["sex"], (30, 5))
+
+
+def test_a_header_of_wavelengths_over_a_square(here):
+    here.write("x.csv", "nm,250,260,270\n300.5,1,2,3\n301,2,5,4\n301.5,3,1,9\n302,1,1,4\n")
+    assert drafted("x.csv")[1] == (4, 3)
+
+
+@pytest.mark.parametrize("nodes", [30, 1100])
+def test_a_list_of_edges_is_a_square_table(here, nodes):
+    edges = pd.DataFrame([(f"n{n}", f"n{n + step}") for n in range(nodes - 2) for step in (1, 2)], columns=["a", "b"])
+    edges.assign(ties=answers(len(edges))["q1"]).to_csv("x.csv", index=False)
+    job, shape = drafted("x.csv")
+    assert (job["model"], job["data"]["absent"], shape) == ("dedicom", "zero", (nodes, nodes))
 
 
 def test_a_pair_goes_last(here):

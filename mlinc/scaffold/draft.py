@@ -105,6 +105,8 @@ def _with_modes(layout: Layout, kind: Kind) -> Layout:
 
 def _kind(array: LabelledArray) -> Kind:
     rows, columns = array.labels[-2:]
+    if array.cells.sparse:
+        return Kind(square=True)
     if len(array.shape) > 3 or not array.in_memory or (match(columns, rows) < 0).sum() > 1 or len(rows) < 3:
         return Kind()
     try:

@@ -41,9 +41,10 @@ class Layout:
         return sum(notice.code == code for notice in self.array.notices)
 
 
-def read(keys: Keys, remarks: dict[str, str] | None = None) -> Layout:
+def read(keys: Keys, remarks: dict[str, str] | None = None, *, pair: bool = False) -> Layout:
     """Triangles are allowed for, as it is not yet known whether the table is symmetric."""
-    array = read_data(Data.read(keys, KEY), Folder(Path()), Form(symmetric=True), default_memory())
+    form = Form(paired=pair, symmetric=True, sparse=pair)
+    array = read_data(Data.read(keys, KEY), Folder(Path()), form, default_memory())
     return Layout(keys, array, remarks or {})
 
 
@@ -77,13 +78,19 @@ def find_layout(path: str) -> Layout:
 def _of_text(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:
     """A stack or a triangle needs no keys. Otherwise it must first be settled whether there is a header."""
     plain = _tried(keys)
-    if plain and (plain.array.detected.get("stacked") or not plain.array.detected.get("header_lines")):
+    if plain and (plain.array.detected.keys() & {"stacked", "triangle"} or _is_bare_square(plain, sheet)):
         return plain
     if _is_header(sheet):
-        numbers = all(map(is_number, sheet.header))
-        return _of_table(sheet, keys | {"header": sheet.header_line} if numbers else keys, sliced)
+        unclear = all(map(is_number, sheet.header)) or (plain and not plain.array.detected.get("header_lines"))
+        return _of_table(sheet, keys | {"header": sheet.header_line} if unclear else keys, sliced)
     headless = Sheet(sheet.grid, Reading(header=False), KEY)
     return _of_table(headless, keys | {"header": False}, sliced)
+
+
+def _is_bare_square(plain: Layout, sheet: Sheet) -> bool:
+    """A header of numbers, such as `nm, 250, 260`, is not the title of a square below it."""
+    top = next(sheet.grid.rows())[1]
+    return not plain.array.detected.get("header_lines") and (is_number(top[0]) or not any(map(is_number, top[2:])))
 
 
 def _is_header(sheet: Sheet) -> bool:
@@ -99,7 +106,9 @@ def _is_header(sheet: Sheet) -> bool:
     patterns = {re.sub(r"\d+", "0", cells[0].strip()) for _, cells in sheet.head}
     in_labels = any(cells[0].strip() == sheet.header[0] for _, cells in sheet.head)
     like_labels = in_labels or patterns == {re.sub(r"\d+", "0", sheet.header[0])}
-    return not like_labels and (ordered or all(name.isdecimal() for name in names))
+    cells = {cell.strip() for _, row in sheet.head for cell in row}
+    unlike_cells = all(name.isdecimal() for name in names) and 2 * len(cells & set(names)) < len(names)
+    return not like_labels and (ordered or unlike_cells)
 
 
 def _of_table(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:
@@ -114,14 +123,14 @@ def _of_table(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:
         remarks["duplicates"] = "some rows have the same labels; mean or sum"
     if sliced:
         own["modes"] = [distinct([*own["modes"], "slice"])[-1], *own["modes"]]
-    return read(keys | own, remarks)
+    return read(keys | own, remarks, pair="value" in own and any(_pairs(roles.keys)))
 
 
 def _columns(sheet: Sheet) -> list[Column]:
     """The columns that hold anything, as the reader types them."""
     places = [n for n in range(len(sheet.header)) if n not in sheet.heading.echoes]
     numeric = [n for n in places if sheet.kind(n) in ("number", "blank")]
-    numbers = read_columns(sheet, [], numeric).numbers.T if numeric else np.empty(0)
+    numbers = read_columns(sheet, [], numeric).numbers.T if numeric else np.empty((0, 0))
     columns = {n: Column(sheet.header[n], cells, True) for n, cells in zip(numeric, numbers)}
     doubtful = [n for n in places if n not in columns or np.isinf(columns[n].values).any()]
     for n, text in zip(doubtful, read_columns(sheet, doubtful, []).texts if doubtful else ()):
@@ -171,7 +180,7 @@ def _coded_items(sheet: Sheet, columns: dict[int, Column]) -> dict[int, Column]:
 def _is_long(sheet: Sheet, roles: Roles) -> bool:
     """One row per cell: a single measurement, or one with its weight or standard error beside it."""
     first, *rest = roles.measurements
-    if len(roles.keys) < 2 or len(sheet.heading.lines) != 1 or not all(key.name for key in roles.keys):
+    if len(roles.keys) < 2 or len(sheet.heading.lines) > 1 or not all(key.name for key in roles.keys):
         return False
     main = first.is_called(_COUNTS, "value|mean|estimate|y")
     return not rest or (main and all(column.is_called("weights?|w|se|sd|n") for column in rest))
@@ -182,8 +191,9 @@ def _long(sheet: Sheet, roles: Roles) -> tuple[Keys, dict[str, str]]:
     if pair := next(_pairs(modes), None):
         modes = [*(key for key in modes if key not in pair), *pair]
     keys: Keys = {"modes": [key.name for key in modes], "value": value.name}
-    # Counts that are never 0 are a list of what was found, in which a single 1 is common.
-    if fill(modes) < 1 and value.whole and value.values.min() > 0 and (value.is_called(_COUNTS) or fill(modes) < 0.5):
+    # Counts that are never 0 list only what was found. One triangle of ratings fills over half.
+    counts = value.whole and value.values.min() > 0
+    if counts and fill(modes) < (1 if value.is_called(_COUNTS) else 0.5):
         return keys | {"absent": "zero"}, {"absent": "no row has a 0, so unlisted cells seem to be; or else missing"}
     if fill(modes) < 0.9:
         return keys | {"absent": "missing"}, {"absent": "what the unlisted cells are; or else zero"}
@@ -200,7 +210,7 @@ def _pairs(keys: Sequence[Column]) -> Iterator[tuple[Column, Column]]:
 
 def _wide(sheet: Sheet, roles: Roles) -> tuple[Keys, dict[str, str]]:
     headed, rows = bool(sheet.heading.lines), len(sheet.heading.levels)
-    down = [key.name if key.name and headed else "row" for key in roles.keys] or ["row"]
+    down = [key.name if key.name and headed and not is_number(key.name) else "row" for key in roles.keys] or ["row"]
     corners = [names[len(down) - 1] for names in sheet.heading.levels] if rows > 1 else [""]
     usual = ["column"] if rows == 1 else [*["group"] * (rows - 1), "column"]
     across = [name if name and name not in down else other for name, other in zip(corners, usual)]

@@ -18,7 +18,7 @@ FILL_OF_NUMBERS, FILL_OF_WORDS = 0.25, 0.001
 
 IDENTIFIER = "id|no|nr|subj|subject|sample|participant|respondent|person|patient|judge|assessor|site|plot|batch|case"
 OCCASION = "time|day|week|month|year|visit|wave|session|trial|step|run|rep|replicate|item|wavelength|emission|nm"
-_TRAIT = "sex|gender|age|group|treatment|condition|class|block|cohort"
+_TRAIT = "sex|gender|age|group|treatment|condition|class|block|cohort|lat|latitude|lon|longitude"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,7 @@ class Roles:
 
 def roles_of(columns: Sequence[Column]) -> Roles:
     keys = _keys(columns)
+    keys = [] if _are_classes(keys) else keys
     rest = [column for column in columns if column not in keys]
     repeated = bool(keys) and not _is_unique(keys)
     numbers = [column for column in rest if column.numeric and (column.name or column is not columns[0])]
@@ -72,6 +73,13 @@ def roles_of(columns: Sequence[Column]) -> Roles:
     while 1 < len(numbers) <= 12 and _is_determined(numbers[-1], keys):
         numbers.pop()
     return Roles(keys, [column for column in rest if column not in numbers], numbers, repeated)
+
+
+def _are_classes(keys: Sequence[Column]) -> bool:
+    """Whether they only sort many unnamed rows into a few classes, such as sex, whose means would hide the data."""
+    if not keys or any(key.is_called(IDENTIFIER) for key in keys):
+        return False
+    return len(keys[0].values) >= 6 * _combinations(keys) and _combinations(keys) <= 6
 
 
 def _groups(columns: Sequence[Column]) -> Array:
@@ -172,7 +180,7 @@ def _behaves_like_labels(column: Column, keys: Sequence[Column], columns: Sequen
     words = [key for key in others if not key.numeric]
     leads_words = any(columns.index(key) > columns.index(column) for key in words) and column.whole
     balanced = fill(keys) > 0.9 and np.ptp(np.bincount(_groups(keys))) == 0
-    return named or leads_words or balanced or (_is_unique(keys) and _is_in_order(column, others))
+    return named or leads_words or balanced or (_is_unique(keys) and _is_no_accident(column, others))
 
 
 def _is_paired_with(column: Column, others: Sequence[Column]) -> bool:
@@ -183,9 +191,14 @@ def _is_paired_with(column: Column, others: Sequence[Column]) -> bool:
     )
 
 
-def _is_in_order(column: Column, others: Sequence[Column]) -> bool:
-    """Whether it rises within each combination of the other keys, as ages and wavelengths are listed."""
+def _is_no_accident(column: Column, others: Sequence[Column]) -> bool:
+    """Whether a measurement would hardly tell apart the rows of each combination of the other keys, as this does.
+
+    Either it is in order within each, as ages and wavelengths are listed, or chance would have repeated many values.
+    """
     groups = _groups(others)
-    order = np.argsort(groups, kind="stable")
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     steps = np.diff(column.values[order])[np.diff(groups[order]) == 0]
-    return len(steps) >= 6 and bool((steps > 0).all() or (steps < 0).all())  # 6 steps agree by chance once in 32
+    in_order = len(steps) >= 8 and ((steps > 0).all() or (steps < 0).all())  # by chance, once in 128 or less
+    repeats = (sizes * (sizes - 1) / 2).sum() / column.levels
+    return bool(in_order or repeats > 7)  # none of 7 expected repeats: once in 1,000

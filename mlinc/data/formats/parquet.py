@@ -1,8 +1,10 @@
 """Parquet: one table, with Arrow's types and the index that pandas wrote."""
 
+import base64
 import gzip
 import io
 from pathlib import Path
+from typing import Any
 
 from mlinc.data.formats.contents import Variables, table_of, variable_of
 from mlinc.data.limits import require_room
@@ -28,4 +30,15 @@ def variables(path: Path, name: str, memory: int) -> Variables:
     for place, field in enumerate(table.schema):
         if pyarrow.types.is_decimal(field.type) and field.name in frame.columns:
             frame[field.name] = [float("nan" if cell is None else cell) for cell in table.column(place).to_pylist()]
+    for column in _categorical(file) & set(frame.columns):
+        frame[column] = frame[column].astype("category")
     return {"": variable_of(table_of(frame))}
+
+
+def _categorical(file: Any) -> set[str]:
+    """The columns that the writer declared as categories. Arrow itself restores only those of text."""
+    import pyarrow
+
+    declared = (file.metadata.metadata or {}).get(b"ARROW:schema")
+    schema = pyarrow.ipc.read_schema(pyarrow.py_buffer(base64.b64decode(declared))) if declared else ()
+    return {field.name for field in schema if pyarrow.types.is_dictionary(field.type)}

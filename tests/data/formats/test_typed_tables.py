@@ -33,6 +33,12 @@ def test_two_codes_with_one_label_stay_apart(here):
     assert list(contents("x.dta").values.q) == ["1 no", "2 no", "3 yes"]
 
 
+def test_categories_that_are_numbers_stay_categories(here):
+    pd.DataFrame({"dose": pd.Categorical([10, 2, None, 10]), "x": range(4)}).to_parquet("x.parquet")
+    frame = contents("x.parquet").values
+    assert (list(frame.dose.cat.categories), list(frame.dose.cat.codes)) == ([2, 10], [1, 0, -1, 1])
+
+
 def test_arrow_types(here):
     columns = {
         "wet": [True, None],
