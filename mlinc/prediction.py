@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -31,10 +30,11 @@ from mlinc.table import Table
 
 KEY = ("new",)
 
-# The fit's reading keys that NEW inherits: what its cells mean, what its rows mean, and how its file looks.
+# The fit's reading keys that NEW inherits, by what they describe.
 CELLS = {"missing", "below_limit"}
 ROWS = {"value", "duplicates", "absent"}
-LOOKS = {"header", "sheet", "variable", "separator", "decimal", "columns", "ignore"}
+COLUMNS = {"columns", "ignore"}
+FILE = {"header", "sheet", "variable", "separator", "decimal"}
 
 
 def predict(results: Path, new: Path, mode: str, *, data: bool = False, reading: dict[str, str] | None = None) -> Table:
@@ -57,20 +57,26 @@ def _from_attributes(stored: Stored, new: Path, axis: int, reading: dict[str, st
             f"mode {mode!r} has no design for {quoted(free, 3)}, so attributes cannot place a new level. "
             "Constrain it with a design or formula, or give the new level's data with --data."
         )
-    spec = Reading.read({**_cell_keys(Job.read(stored.manifest["job"]), mode), **reading}, KEY)
-    table = LevelTable.of(open_sheet(Folder(Path()).file(str(new), KEY), spec, KEY, default_memory()), mode)
-    values = np.zeros((len(table.labels), len(names)))
-    for part in parts:
-        values[:, part.places] = placed(part.design, part.coefficients, table, mode)
-    return list(table.labels), values
+    theirs, errors = _table_of(Job.read(stored.manifest["job"]), mode), []
+    for keys in CELLS, CELLS | FILE | {"encoding"}:  # a table of new levels is seldom laid out as the fit's was
+        spec = Reading.read({**theirs.model_dump(include=keys), **reading}, KEY)
+        try:
+            table = LevelTable.of(open_sheet(Folder(Path()).file(str(new), KEY), spec, KEY, default_memory()), mode)
+            values = np.zeros((len(table.labels), len(names)))
+            for part in parts:
+                values[:, part.places] = placed(part.design, part.coefficients, table, mode)
+            return list(table.labels), values
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
-def _cell_keys(job: Job, mode: str) -> dict[str, Any]:
-    """How the cells of the table were read from which the fit took this mode's design."""
+def _table_of(job: Job, mode: str) -> Reading:
+    """The table from which the fit took this mode's design."""
     specs = [spec for own, _, spec in constraint_specs(job) if folded(own) == folded(mode)]
     files = [spec.design or spec.attributes for spec in specs]
     files += [file for own, file in job.attributes.items() if folded(own) == folded(mode)]
-    return next(filter(None, files), job.data).model_dump(include=CELLS)
+    return next(filter(None, files), job.data)
 
 
 def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) -> tuple[list[str], Array]:
@@ -131,12 +137,11 @@ class _NewData:
     def specs(self, reading: Mapping[str, str]) -> Iterator[Data]:
         """With all of the fit's reading keys, then with fewer; each for the whole array, and then for one slice."""
         data, modes = self.job.data, list(self.known)
-        looks = LOOKS - ({"columns"} if self.fresh == len(modes) - 1 else set())
-        looks |= {"labels"} if data.labels is False else set()
-        choices = [CELLS | ROWS | looks, CELLS | ROWS | (looks - {"sheet"}), CELLS | ROWS, {"missing"}]
-        choices.append(CELLS | ROWS | looks | {"encoding"})  # last, as a wrong encoding garbles a label in silence
-        if suffix_of(self.path) != suffix_of(Path(data.path[0])):
-            choices = [keys - {"header", "sheet", "variable", "separator", "decimal", "encoding"} for keys in choices]
+        columns = COLUMNS - ({"columns"} if self.fresh == len(modes) - 1 else set())
+        columns |= {"labels"} if data.labels is False else set()
+        files = [FILE, FILE - {"sheet"}, set()] if suffix_of(self.path) == suffix_of(Path(data.path[0])) else [set()]
+        choices = [*(CELLS | ROWS | own | file for own in (columns, set()) for file in files), {"missing"}]
+        choices.append(choices[0] | {"encoding"})  # last, as a wrong encoding garbles a label in silence
         tried = []
         for keys, own in product(choices, [modes, modes[1:]] if self.has_slices else [modes]):
             spec = Data.read({**data.model_dump(include=keys), "path": str(self.path), "modes": own, **reading}, KEY)

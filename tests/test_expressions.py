@@ -94,7 +94,7 @@ def test_refusals(text, said):
 
 
 def test_the_longest_chain_has_a_value():
-    assert Expression("1" + "+1" * 198, ("k",)).evaluate(VALUES.__getitem__) == 199
+    assert Expression("1" + "+1" * 119, ("k",)).evaluate(VALUES.__getitem__) == 120
 
 
 WORDS = [*"()[],+-*/^<&|!~:=", "==", "%in%", "in", "not", "x", "group", "wet", "2", "'a'", "log(", "ifelse(", "c("]

@@ -171,3 +171,22 @@ def test_folder_whose_formula_had_other_columns_predicts_as_it_did(here):
     np.testing.assert_allclose(found, [[6], [0]], atol=1e-12)
     with pytest.raises(InputError, match="otherwise than R does"):
         placed(restored(entry, (wet * x**2)[:, None]), np.array([[2.0]]), table, "id")
+
+
+SHEET = "id,age,batch,p,q,r\na,31,1,1,2,<4\nb,45,1,3,1,2\nc,52,2,0,5,1\nd,38,2,2,2,7\n"
+
+
+@pytest.mark.parametrize("columns", [{"ignore": ["batch"]}, {"columns": ["p..r"]}])
+@pytest.mark.parametrize(
+    "new",
+    ["Exported 2024\n1,2,3,4,5,6\n" + SHEET, SHEET, "id,r,p,q\na,<4,1,2\nb,2,3,1\nc,1,0,5\nd,7,2,2\n"],
+    ids=["as the fit's", "no preamble", "measurements alone"],
+)
+def test_new_data_are_read_with_the_fit_s_keys_where_they_apply(here, columns, new):
+    here.write("data.csv", "Exported 2024\n1,2,3,4,5,6\n" + SHEET)
+    data = {"path": "data.csv", "modes": ["id", "v"], "header": 3, "below_limit": "half", **columns}
+    results = here.run(model="cp", rank=1, data=data, constraints={"id": {"formula": "age"}})
+    cells, weights = np.array([[1, 2, 2], [3, 1, 2], [0, 5, 1], [2, 2, 7]]), results.matrix("loadings_v")
+    expected = cells @ weights / results["core"].value[0]
+    np.testing.assert_allclose(predicted(here, here.write("new.csv", new), "id", "--data"), expected, atol=1e-12)
+    np.testing.assert_allclose(predicted(here, "data.csv", "id"), results.matrix("loadings_id"), atol=1e-12)

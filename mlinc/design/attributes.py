@@ -13,7 +13,7 @@ from mlinc.job.reading import TableFile
 from mlinc.job.schema import Recipe
 from mlinc.prepare.conditions import attribute_names
 
-ANY_MODE = ""  # of a name in a mask, which may be an attribute of any mode
+ANY_MODE = ""  # of a name in a mask or a permutation block, which may be an attribute of any mode
 
 
 def constraint_specs(recipe: Recipe) -> Iterator[tuple[str, Key, ConstraintSpec]]:
@@ -63,7 +63,6 @@ def names_in_use(recipe: Recipe, tables: Tables, modes: Sequence[str] = ()) -> d
 
 
 def names_used(recipe: Recipe, tables: Tables | None = None) -> Iterator[tuple[str, str]]:
-    yield from recipe.output.colour.items()
     """Each attribute that the job uses, with its mode. With `tables`, not those of a formula with its own table."""
     for mode, key, spec in constraint_specs(recipe):
         elsewhere = tables and spec.attributes and not tables.is_data(spec.attributes, (*key, "attributes"))
@@ -72,3 +71,6 @@ def names_used(recipe: Recipe, tables: Tables | None = None) -> Iterator[tuple[s
             yield from ((mode, name) for name in [*formula.variables, *formula.removed, *["."] * formula.has_dot])
     for step in recipe.preprocess:
         yield from product(step.keep or step.drop or [ANY_MODE], attribute_names([step]))
+    if permutations := recipe.analysis.permutations:
+        yield from ((ANY_MODE, name) for name in (permutations.within, permutations.whole) if name)
+    yield from recipe.output.colour.items()

@@ -47,8 +47,7 @@ def coded(terms: Sequence[Term], values: Values, count: int, *, intercept: bool)
     owners = list(columns)
     for term, piece in _pieces(terms, values, intercept=intercept):
         first, *others = blocks = [_block(name, values[name], full=full) for name, full in piece.items()]
-        if len(columns) + prod(len(block.names) for block in blocks) > MOST_COLUMNS:
-            raise Fault(f"would give more than {MOST_COLUMNS} columns. Is one of its factors an identifier?")
+        require_few(len(columns) + prod(len(block.names) for block in blocks))
         for block in others:
             first = first.times(block)
         if first.names:
@@ -58,6 +57,11 @@ def coded(terms: Sequence[Term], values: Values, count: int, *, intercept: bool)
     sets = {":".join(term): frozenset(term) for term in terms}
     marginal = {name for name, own in sets.items() if any(own < other for other in sets.values())}
     return Design(side_by_side(*matrices), columns, owners, marginal=marginal)
+
+
+def require_few(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise Fault(f"would give more than {MOST_COLUMNS} columns. Is one of its factors an identifier?")
 
 
 def _pieces(terms: Sequence[Term], values: Values, *, intercept: bool) -> Iterator[tuple[Term, Piece]]:

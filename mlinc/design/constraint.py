@@ -10,7 +10,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import RANK_TOLERANCE, column_basis, complement, lengths
 from mlinc.data.attributes import Attribute
 from mlinc.design.span import Span, orthogonal_part
-from mlinc.design.wide import is_wide, rows_scaled, side_by_side
+from mlinc.design.wide import is_wide, side_by_side, weighted
 from mlinc.errors import Key
 from mlinc.solvers.shapes import Shape
 
@@ -110,11 +110,11 @@ class Constraint:
 
     def _partial_basis(self, covariates: Array) -> Array:
         if self.design is None or self.regressors is None:
-            return complement(column_basis(_weighted(np.asarray(covariates), self.metric)))
+            return complement(column_basis(weighted(np.asarray(covariates), self.metric)))
         if is_wide(self.design.matrix):  # the same span, found without writing out a residual for each category
-            return orthogonal_part(self.regressors.span.basis, _weighted(covariates, self.metric))
+            return orthogonal_part(self.regressors.span.basis, weighted(covariates, self.metric))
         unit, root = self.design.matrix / lengths(self.design.matrix), _root(self.metric)
-        residuals = unit - covariates @ Span(_weighted(covariates, root)).coefficients(_weighted(unit, root))
+        residuals = unit - covariates @ Span(weighted(covariates, root)).coefficients(weighted(unit, root))
         left, values, _ = np.linalg.svd(residuals, full_matrices=False)
         return np.asarray(left[:, values > RANK_TOLERANCE * values.max(initial=1)])
 
@@ -134,12 +134,6 @@ class Constraint:
             covariates=self.covariates.take(levels) if self.covariates else None,
             excluded=None if self.excluded is None else self.excluded[levels],
         )
-
-
-def _weighted(matrix: Array, metric: Array | None) -> Array:
-    if metric is None:
-        return matrix
-    return rows_scaled(matrix, metric) if metric.ndim == 1 else np.asarray(metric @ matrix)
 
 
 def _root(metric: Array | None) -> Array | None:

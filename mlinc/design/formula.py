@@ -14,7 +14,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.data.attributes import Attribute
 from mlinc.data.labels import match
-from mlinc.design.coding import coded
+from mlinc.design.coding import coded, require_few
 from mlinc.design.constraint import INTERCEPT, Design
 from mlinc.design.terms import Term, Terms
 from mlinc.design.variables import Factor, Numbers, Variables, standard
@@ -101,8 +101,7 @@ class Formula:
         The covariates always have the constant, and the design then has none. Raises `NoValue`.
         """
         with self._refusing():
-            variables = Variables(attributes, count, known or count)
-            values = {name: _complete(name, variables.variable(node)) for name, node in self.nodes.items()}
+            values = self._values(Variables(attributes, count, known or count))
             design = coded(self.terms, values, count, intercept=self.intercept)
             covariates = coded(self.covariates, values, count, intercept=True)
         design = replace(design, formula=self.text, variables=attributes, dot=self.dot)
@@ -113,6 +112,14 @@ class Formula:
         )
         covariates = replace(design, matrix=covariates.matrix, columns=columns, terms=terms)
         return design.without(INTERCEPT) if self.terms else None, covariates
+
+    def _values(self, variables: Variables) -> dict[str, Numbers | Factor]:
+        values, width = {}, 0
+        for name, node in self.nodes.items():
+            values[name] = variable = _complete(name, variables.variable(node))
+            width += len(variable.suffixes) if isinstance(variable, Numbers) else 0
+            require_few(width)
+        return values
 
     def regressors(self, attributes: Mapping[str, Attribute], count: int, known: int) -> Array:
         """The columns of `Constraint.regressors`."""

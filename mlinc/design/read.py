@@ -9,7 +9,7 @@ from mlinc.data.array import LabelledArray
 from mlinc.data.attributes import Attribute, of_labels
 from mlinc.data.labels import match
 from mlinc.data.levels import LevelTable
-from mlinc.data.numbers import Numerals
+from mlinc.data.numbers import label_numbers
 from mlinc.design.constraint import Constraint, Design
 from mlinc.design.formula import Formula, NoValue
 from mlinc.design.tables import Tables
@@ -101,17 +101,6 @@ def _attribute(formula: Formula, name: str, array: LabelledArray, axis: int) -> 
             if name not in formula.wrapped:  # as `control, 10, 50` is in C(dose) + I(dose == 'control')
                 raise
     return array.attribute(axis, name, formula.key, categorical=True)
-
-
-def label_numbers(labels: Sequence[str]) -> Array | None:
-    """The labels as numbers, if they all are."""
-    for decimal in ".,":
-        if (
-            np.isfinite(Numerals(decimal).one(labels[0]))
-            and np.isfinite(numbers := Numerals(decimal).many(labels)).all()
-        ):
-            return numbers
-    return None
 
 
 def read_metric(file: TableFile, key: Key, array: LabelledArray, axis: int, tables: Tables) -> Array:

@@ -7,8 +7,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.data.array import LabelledArray
-from mlinc.data.files import open_sheet
-from mlinc.data.frames import frame_sheet
+from mlinc.data.files import frame_sheet, open_sheet
 from mlinc.data.labels import match
 from mlinc.data.levels import LevelTable
 from mlinc.data.named_tables import given_frame

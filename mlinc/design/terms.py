@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
-from mlinc.expressions.syntax import Fault, Node
+from mlinc.expressions.syntax import Fault, Node, require_shallow
 
 MOST_TERMS = 2000
 MOST_PRODUCTS = 200_000  # of two terms, in all: a fraction of a second
@@ -33,6 +33,17 @@ class Terms:
         return sorted(self.expand(node, adding=True), key=len)
 
     def expand(self, node: Node, *, adding: bool) -> list[Term]:
+        """A chain such as a + b + c leans to the left, and is followed by a loop, as it may be very long."""
+        steps = []
+        while node.is_operator("+", "-", ":", "*", "/", "%in%") and len(node.parts) == 2:
+            steps.append((node.value, node.parts[1]))
+            node = node.parts[0]
+        terms = self.operand(node, adding=adding)
+        for sign, right in reversed(steps):
+            terms = self.combine(sign, terms, self.expand(right, adding=adding != (sign == "-")))
+        return terms
+
+    def operand(self, node: Node, *, adding: bool) -> list[Term]:
         if node.kind == "number" and float(node.value) in (0, 1):
             self.intercept = bool(float(node.value)) == adding
             return []
@@ -40,13 +51,11 @@ class Terms:
             raise Fault(f"has {node.source} where a term belongs. Put arithmetic inside I(), as in I(2 * x).")
         if node.kind == "name" and node.value == ".":
             return [self.variable(Node("name", name, source=name)) for name in self.dot]
-        if not node.is_operator("(", "+", "-", ":", "*", "/", "%in%", "^"):
-            return [self.variable(node)]
-        if node.value == "^":
+        if node.is_operator("^"):
             return self.power(self.expand(node.parts[0], adding=adding), node.parts[1].bare)
-        left = self.expand(node.parts[0], adding=adding) if len(node.parts) == 2 else []
-        right = self.expand(node.parts[-1], adding=adding != (node.value == "-"))
-        return self.combine(node.value, left, right)
+        if node.is_operator("(", "+", "-"):
+            return self.combine(node.value, [], self.expand(node.parts[0], adding=adding != (node.value == "-")))
+        return [self.variable(node)]
 
     def combine(self, sign: str, left: list[Term], right: list[Term]) -> list[Term]:
         if sign == "-":
@@ -105,6 +114,7 @@ def function_name(node: Node) -> str:
 
 def spelled(node: Node) -> str:
     """A variable's name in the results: one spelling, Python's, however it was spaced and bracketed."""
+    require_shallow(node)
     braces = node.is_call("I") and node.source.startswith("{") and len(node.parts) == 1
     return ast.unparse(_python(node.parts[0] if braces else node))
 

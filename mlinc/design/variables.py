@@ -149,6 +149,12 @@ class Variables(Evaluator):
             return np.asarray(_SUMMARIES[node.value](self.each(self.number(node.parts[0]))[: self.known]))
         return self.curve(node).values.T
 
+    def value(self, node: Node) -> Array:
+        try:
+            return super().value(node)
+        except ValueError:  # of broadcasting, the one thing that the values of a checked tree can fail in
+            raise Fault(f"combines curves of different sizes in {node.source}. Make each a term of its own.") from None
+
     def factor(self, node: Node) -> Factor:
         if node.is_call("C", "relevel"):
             return self.reordered(self.factor(node.parts[0]), node)

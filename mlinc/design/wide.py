@@ -113,10 +113,13 @@ def side_by_side(*matrices: Array) -> Array:
     return Wide.of(hstack([as_sparse(matrix) for matrix in matrices]))
 
 
-def rows_scaled(matrix: Array, factors: Array) -> Array:
+def weighted(matrix: Array, metric: Array | None) -> Array:
+    """The metric times the matrix. A weight per row keeps a sparse matrix sparse."""
+    if metric is None or metric.ndim == 2:
+        return matrix if metric is None else np.asarray(metric @ matrix)
     if is_wide(matrix):
-        return Wide.of(as_sparse(matrix).multiply(factors[:, None]))
-    return np.asarray(matrix * factors[:, None])
+        return Wide.of(as_sparse(matrix).multiply(metric[:, None]))
+    return np.asarray(matrix * metric[:, None])
 
 
 def from_entries(places: Array, values: Array, width: int) -> Array:

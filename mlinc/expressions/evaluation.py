@@ -14,7 +14,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.errors import InputError, Key, dotted, quoted
-from mlinc.expressions.syntax import COMPARISONS, Fault, Node, parse
+from mlinc.expressions.syntax import COMPARISONS, Fault, Node, parse, require_shallow
 
 Lookup = Callable[[str], Array]
 
@@ -36,6 +36,7 @@ class Expression:
         self.text, self.key = text, key
         try:
             self.tree = parse(text)
+            require_shallow(self.tree)
             check(self.tree)
         except Fault as fault:
             raise self.refuse(str(fault)) from None

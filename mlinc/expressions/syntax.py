@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 MOST_CHARACTERS = 4000  # with no loops in the language, the length bounds the work
-MOST_DEPTH = 200  # of the tree, well inside Python's limit on recursion
+MOST_DEPTH = 120  # of one expression; at up to five calls a step, well inside Python's limit on recursion
 MOST_NESTING = 40  # each bracket that is open may hold an array in memory
 
 # How tightly each operator binds, as in R's ?Syntax. Python's % stands beside * and /.
@@ -87,12 +87,16 @@ def parse(text: str) -> Node:
     parser = _Parser(text, list(_tokens(text)))
     tree = parser.expression(0)
     parser.expect("")
+    return tree
+
+
+def require_shallow(tree: Node) -> None:
+    """Refuse a tree that is too deep to be walked by recursion."""
     level = [tree]
     for _ in range(MOST_DEPTH):
         level = [child for node in level for child in node.children]
     if level:
         raise Fault(f"chains more than {MOST_DEPTH} operations. Shorten it.")
-    return tree
 
 
 def _tokens(text: str) -> Iterator[_Token]:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import mlinc
@@ -143,3 +144,58 @@ def test_unlabelled_arrays_have_a_row_for_each_level_as_read():
 
     dropped = fitted(np.arange(6), preprocess=[{"drop": {"row": ["3"]}}])
     np.testing.assert_allclose(dropped.loadings["row"], fitted(np.array([0, 1, 3, 4, 5])).loadings["row"], atol=1e-12)
+
+
+SHEET = "site,depth,kind,p,q,r\nRhône,1.5,a,1,2,4\nSaône 2,2,b,3,1,2\nAin,4,a,0,5,1\nIsère,3,b,2,2,7\n"
+
+
+@pytest.mark.parametrize("where", ["nowhere", "constraint", "top level"])
+def test_a_column_of_the_data_that_a_formula_uses_is_no_measurement(here, where):
+    apart = here.run("apart", **job(here, SITES))
+    own = {"attributes": "data.csv"} if where == "constraint" else {}
+    keys = job(here, SITES, formula="depth + kind", **own)
+    keys["attributes"] = {"site": "./data.csv"} if where == "top level" else {}
+    here.write("data.csv", SHEET)
+    assert here.run(**keys).files() == apart.files()
+
+
+def test_a_column_that_a_condition_uses_is_no_measurement_unless_a_table_has_it(here):
+    keys = job(here, SITES) | {"constraints": {}, "preprocess": [{"keep": {"site": "depth > 1.5"}}]}
+    here.write("data.csv", SHEET)
+    assert here.run("own", **keys).manifest["modes"] == {"site": 3, "v": 3}
+    assert here.run("other", **keys, attributes={"site": "sites.csv"}).manifest["modes"] == {"site": 3, "v": 4}
+
+
+def test_a_column_of_blocks_or_colours_is_no_measurement(here):
+    keys = job(here, SITES, formula="kind")
+    here.write("data.csv", SHEET.replace("1.5", "2").replace("Ain,4", "Ain,3"))
+    blocks = {"permutations": {"samples": 9, "within": "depth"}}
+    assert here.run("blocks", **keys, analysis=blocks).manifest["modes"] == {"site": 4, "v": 3}
+    assert here.run("colour", **keys, output={"colour": {"site": "depth"}, "report": True}).manifest["modes"]["v"] == 3
+
+
+def test_dates_count_in_days_as_labels_and_as_attributes(here):
+    dates, days = ["2023-12-30", "2024-01-02", "2024-02-28", "2024-03-01", "2024-07-01"], [0, 3, 60, 62, 184]
+    array = np.random.default_rng(0).standard_normal((5, 3))
+    keys = {"model": "cp", "rank": 1, "data": here.wide("data.csv", array, ["date", "v"], [dates, list("pqr")])}
+    here.write("dates.csv", "date,taken\n" + "".join(f"{date},{date}\n" for date in dates))
+    for formula in "date", "taken":
+        results = here.run(**keys, attributes={"date": "dates.csv"}, constraints={"date": {"formula": formula}})
+        assert outside(np.column_stack([np.ones(5), days]), loadings := results.matrix("loadings_date")) < 1e-9
+        new = mlinc.predict(results.path, here.write("new.csv", "date,taken\n2024-02-29,2024-02-29\n"), "date")
+        assert new["dim1"][0] == pytest.approx(loadings[2:4].mean())
+
+
+def test_declared_categories_keep_their_own_baseline():
+    grade = pd.Categorical(["mid", "low", "high", "low", "mid"], ["none", "low", "mid", "high"], ordered=True)
+    constraint = {"attributes": pd.DataFrame({"grade": grade}), "formula": "grade"}
+    result = mlinc.fit(np.arange(15.0).reshape(5, 3), "cp", 1, constraints={"row": constraint})
+    assert list(result.tables["coefficients_row"]["term"]) == ["Intercept", "grade[T.mid]", "grade[T.high]"]
+
+
+def test_a_control_among_doses_is_a_category_in_c(here):
+    sites = "site,dose\nRhône,control\nSaône 2,10.0\nAin,50\nIsère,10.0\n"
+    assert "C(dose)" in here.refusal(**job(here, sites, attributes="sites.csv", formula="dose"))
+    results = here.run(**job(here, sites, attributes="sites.csv", formula="C(dose) + I(dose == 'control')"))
+    new = mlinc.predict(results.path, here.write("new.csv", "site,dose\nx,10.0\n"), "site")
+    assert new["dim1"][0] == pytest.approx(results.matrix("loadings_site")[1, 0])

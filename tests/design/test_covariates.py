@@ -7,7 +7,7 @@ import pytest
 import mlinc
 from mlinc.inputs import read_inputs
 from mlinc.job.source import load
-from tests.support import SAMPLES, outside
+from tests.support import SAMPLES, distances, outside
 
 # The first two axes' share of the total inertia in rda and in cca, from r/partial.R.
 VEGAN = {
@@ -73,6 +73,18 @@ def test_coefficients_parts_and_predictions_give_the_loadings(here, method):
     SITES.iloc[[4, 11]].to_csv("new.csv")
     predicted = mlinc.predict(results.path, "new.csv", "site").to_pandas().iloc[:, 1:]
     np.testing.assert_allclose(predicted, loadings[[4, 11]], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["candelinc", "tuckals3", "lincinds", "dedicom"])
+def test_every_family_keeps_its_loadings_to_the_residual_of_the_design(name):
+    generator = np.random.default_rng(0)
+    attributes = pd.DataFrame(generator.standard_normal((7, 3)) + 5, columns=list("xyz"))
+    array = generator.standard_normal((3, 7, 7))
+    array, rank = distances(array) if name == "lincinds" else array, [2, 2, 2] if name == "tuckals3" else 2
+    constraints = {"b": {"attributes": attributes, "formula": "x + y + Condition(z)"}}
+    result = mlinc.fit(array, name, rank, modes=list("abc"), constraints=constraints, solver={"starts": 2})
+    expected = residualised(attributes[["x", "y"]].to_numpy(), attributes.z, np.eye(7))
+    assert outside(expected, result.loadings["b"]) < 1e-10
 
 
 def test_terms_can_be_left_out_in_turn():

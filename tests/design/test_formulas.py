@@ -80,6 +80,11 @@ def test_cr_interpolates_its_coefficients_at_its_knots():
     np.testing.assert_allclose(design("cr(x, df=4) - 1").matrix @ heights, expected)
 
 
+def test_a_long_formula_is_read():
+    assert design("x" + "+z" * 900 + "-x").columns == ["Intercept", "z"]
+    assert design("I(x" + "+z" * 117 + ")").matrix[0, 1] == pytest.approx(LEVELS.x[0] + 117 * LEVELS.z[0])
+
+
 def test_only_terms_that_no_other_contains_are_testable():
     assert design("g * h + x + x:z + poly(z, 2)").testable == ["poly(z, 2)", "g:h", "x:z"]
 
@@ -114,6 +119,7 @@ def test_formula_runs_no_code(text, here):
         ("poly(dose, 4)", "degree 4 in 4 distinct"),
         ("poly(g, 2)", "arithmetic on the text g"),
         ("poly(x, z, degree=2)", "Give it one variable"),
+        ("I(poly(x, 2) + poly(x, 3))", "curves of different sizes"),
         ("bs(x, df=2)", "from 3 to 200"),
         ("ns(x, df=3, knots=4)", "both df and knots"),
         ("ns(x, knot=4)", "Did you mean 'knots'"),

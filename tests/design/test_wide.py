@@ -87,12 +87,30 @@ def test_wide_matrix_acts_as_its_dense_form():
         np.testing.assert_allclose(use(wide), use(dense), atol=1e-12)
 
 
-def test_whole_job_never_writes_the_indicators_out(here, monkeypatch):
+@pytest.fixture
+def never_dense(monkeypatch):
+    dense = Wide.dense.func
+    monkeypatch.setattr(Wide, "dense", property(lambda m: dense(m) if min(m.shape) <= 100 else pytest.fail("dense")))
+
+
+def test_counts_by_group_have_the_inertia_of_the_groups_totals(never_dense):
+    group, counts = np.arange(LEVELS) % GROUPS, 1 + np.random.default_rng(0).poisson(3, (LEVELS, 6))
+    constraints = {"row": {"attributes": pd.DataFrame({"g": group}), "formula": "C(g)"}}
+    result = mlinc.fit(counts, "dcdd", 2, constraints=constraints, options={"input": "counts"})
+
+    def inertias(table):
+        expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+        return np.linalg.svdvals((table - expected) / np.sqrt(expected)) ** 2
+
+    totals = pd.DataFrame(counts).groupby(group).sum().to_numpy()
+    assert result.fit_percent == pytest.approx(100 * inertias(totals)[:2].sum() / inertias(counts).sum())
+    np.testing.assert_allclose(result.loadings["row"][:GROUPS], result.loadings["row"][-GROUPS:], atol=1e-12)
+
+
+def test_whole_job_never_writes_the_indicators_out(here, never_dense):
     generator = np.random.default_rng(0)
     group, data = np.arange(LEVELS) % GROUPS, generator.standard_normal((LEVELS, 6))
     pd.DataFrame({"row": [f"row{n + 1}" for n in range(LEVELS)], "g": group}).to_csv("rows.csv", index=False)
-    dense = Wide.dense.func
-    monkeypatch.setattr(Wide, "dense", property(lambda m: dense(m) if min(m.shape) <= 100 else pytest.fail("dense")))
     constraints = {"row": {"attributes": "rows.csv", "formula": "C(g)"}}
     results = here.run(model="cp", rank=2, data=here.wide("data.csv", data, ["row", "v"]), constraints=constraints)
     means = pd.DataFrame(data).groupby(group).transform("mean").to_numpy()
