@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Dense, Tensor
+from mlinc.design.span import Span
+from mlinc.design.wide import is_wide, weighted
 from mlinc.fitting.solution import in_metric
 from mlinc.solvers.spaces import Space
 
@@ -40,11 +41,17 @@ class Whitening:
     def space(self) -> Space:
         if self.root is None:
             return self.plain
-        bases = {id(basis): None if basis is None else column_basis(self.forward(basis)) for basis in self.plain.bases}
-        space = replace(self.plain, bases=tuple(bases[id(basis)] for basis in self.plain.bases), ties=None)
+        bases = tuple(None if basis is None else self._spans[id(basis)].basis for basis in self.plain.bases)
+        space = replace(self.plain, bases=bases, ties=None)
         if self.plain.ties is None or not len(self.plain.ties):
             return replace(space, ties=self.plain.ties)
         return space.tied(np.array([self._by_column(tie, transposed=True) for tie in self.plain.ties]))
+
+    @cached_property
+    def _spans(self) -> dict[int, Span]:
+        """Each distinct basis after multiplication, by the identity of the plain one."""
+        distinct = {id(basis): basis for basis in self.plain.bases if basis is not None}
+        return {identity: Span(weighted(basis, self.root)) for identity, basis in distinct.items()}
 
     def forward(self, loadings: Array) -> Array:
         return in_metric(loadings, self.root)
@@ -59,6 +66,8 @@ class Whitening:
         for column, basis in zip(matrix.T, self.plain.bases):
             if basis is None:
                 columns.append(in_metric(column[:, None], self._inverse)[:, 0])
+            elif is_wide(basis) and not transposed:
+                columns.append(basis @ self._spans[id(basis)].coefficients(column[:, None])[:, 0])
             else:
                 inverse = np.linalg.pinv(self.forward(basis))
                 columns.append(inverse.T @ (basis.T @ column) if transposed else basis @ (inverse @ column))

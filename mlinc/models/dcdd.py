@@ -137,6 +137,8 @@ class Dcdd(Model):
                 raise InputError(f"{message} Give that metric as one weight per level, or remove one of the two.", key)
             if metric.ndim == 2:
                 problem.data.cells.require_in_memory(key, "a full metric")
+            elif metric.min() >= 1e-13 * metric.max():
+                continue  # every level has weight, and so has every part of a design
             for basis in (dimension.basis(axis) for dimension in problem.dimensions):
                 if basis is not None and np.linalg.svdvals(in_metric(basis, metric))[-1] < 1e-13 * np.abs(metric).max():
                     raise InputError(
