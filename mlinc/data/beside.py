@@ -30,7 +30,7 @@ def own_tables(records: Records, texts: Mapping[int, Coded], label_names: Sequen
     sheet, tables, found = records.sheet, [], set()
     for mode, levels, label_name in zip(records.modes, records.labels, label_names):
         wanted = match(used_by(in_use, [mode]), sheet.header)
-        cells = {n: _by_level(records, mode, levels, n, text, n in wanted) for n, text in texts.items()}
+        cells = {n: _by_level(records, mode, levels, n, text, n in wanted) for n, text in sorted(texts.items())}
         columns = {n: own for n, own in cells.items() if own is not None and sheet.header[n]}
         if columns or (label_name and match([label_name], [mode])[0] < 0 and used_by(in_use, [mode])):
             lines = records.lines.take(first_rows(levels)).tolist()

@@ -36,9 +36,9 @@ class Heading:
 
 def find_heading(grid: Grid, reading: Reading, key: Key, *, triangular: bool = False) -> Heading:
     if grid.declared:
-        top = list(islice(grid.rows(), grid.declared.header_rows))
+        top = list(islice(grid.rows(), len(grid.declared.header_names)))
         levels = [[clean(cell) for cell in cells] for _, cells in top]
-        return Heading(levels[-1], levels, [line for line, _ in top], top[-1][0] + 1, names_rows=len(top) > 1)
+        return Heading(levels[-1], levels, [line for line, _ in top], top[-1][0] + 1)
     start = reading.header[0] if reading.header else first_line(grid.rows())
     head = head_of(grid.rows(start))
     if reading.header is False and head:

@@ -218,7 +218,7 @@ def _tell_columns(sheet: Sheet, labels: Sequence[int], measurements: Sequence[in
     known, attributes = {*labels, *measurements}, sheet.detected.get("attribute_columns", [])
     unused = [name for n, name in enumerate(sheet.header) if name and n not in known and name not in attributes]
     sheet.detected["label_columns"] = [sheet.header[column] or column + 1 for column in labels]
-    sheet.detected["measurement_columns"] = [sheet.header[column] for column in measurements]
+    sheet.detected["measurement_columns"] = [" ".join(row[n] for row in sheet.heading.levels) for n in measurements]
     sheet.detected |= {"unused_columns": unused} if unused else {}
     sheet.detected |= {"repeated_label_columns": len(sheet.heading.echoes)} if sheet.heading.echoes else {}
 

@@ -136,17 +136,24 @@ def _read_sheet(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> La
 
 
 def _read_headed(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:
-    """One table; or, where that fails or finds the header among the levels, one below the other."""
+    """One table; or, where that fails or is in doubt, several that stand one below the other."""
     try:
         array = layouts.wide(sheet, modes, wanted)
     except InputError:
         if not (blocks := headed_blocks(sheet)):
             raise
     else:
-        # Tables with numbers for names can pass as one, with the second header as a row.
-        if not any(sheet.header[0] in levels for levels in array.labels) or not (blocks := headed_blocks(sheet)):
+        if not _may_be_several(sheet, array) or not (blocks := headed_blocks(sheet)):
             return array
     return _read_blocks(blocks, modes, wanted)
+
+
+def _may_be_several(sheet: Sheet, array: LabelledArray) -> bool:
+    """Tables can pass as one, with a second header for a row or the first measurement for a column of labels."""
+    if any(sheet.header[0] in levels for levels in array.labels):
+        return True
+    unnamed = len(array.detected["label_columns"]) == 2 and match(sheet.header[1:2], array.modes)[0] < 0
+    return unnamed and sheet.kind(1) != "text" and (array.incomplete or not array.values.all())
 
 
 def _read_blocks(blocks: Sequence[Sheet], modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:

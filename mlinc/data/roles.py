@@ -31,7 +31,7 @@ def find_roles(sheet: Sheet, modes: Sequence[str], data: Data, in_use: Collectio
     chosen = _listed(sheet, data.columns, (*KEY, "columns")) if data.columns else None
     aside = _listed(sheet, data.ignore or [], (*KEY, "ignore"))
     aside |= {n for n in match([name for name in in_use if match([name], modes)[0] < 0], header).tolist() if n >= 0}
-    rows = _named_rows(sheet, modes, count)
+    rows = _named_rows(sheet, modes, count) if data.modes else {}
     named = {} if data.labels is False else _named_columns(sheet, modes, data, rows)
     unnamed = [axis for axis in range(len(modes)) if axis not in named and axis not in rows.values()]
     down, across = unnamed[: count - len(named)], iter(unnamed[count - len(named) :])
@@ -39,8 +39,10 @@ def find_roles(sheet: Sheet, modes: Sequence[str], data: Data, in_use: Collectio
     free = [n for n in range(len(header)) if n not in named.values() and n not in (chosen or ())]
     spare = _spare_columns(sheet, data, [*named.values()], free, aside, len(down))
     columns: dict[int, int | None] = dict(sorted({**named, **dict(zip(down, spare))}.items()))
-    if named or rows:
-        _warn_of_other_names(sheet, [(modes[axis], n) for axis, n in zip(down, spare) if n is not None])
+    if data.modes and (named or rows):
+        own = [(modes[axis], header[n]) for axis, n in zip(down, spare) if n is not None]
+        own += [(modes[axis], name) for axis, name in zip(header_modes, corner_names(sheet, count))]
+        _warn_of_other_names(sheet, [(mode, name) for mode, name in own if name and match([name], modes)[0] < 0])
     row_numbers = [] if header[0] or (chosen and 0 in chosen) else [0]  # as R and pandas write them
     taken = {*columns.values(), *row_numbers, *sheet.heading.echoes}
     rest = [n for n in range(len(header)) if n not in taken]
@@ -107,6 +109,8 @@ def _called(sheet: Sheet, name: str) -> list[int]:
 def corner_names(sheet: Sheet, count: int) -> list[str]:
     """What each row of a header calls itself, in the last of `count` label columns."""
     levels = sheet.heading.levels
+    if sheet.grid.declared:
+        return list(sheet.grid.declared.header_names)
     return [names[min(count, len(names)) - 1] for names in levels] if len(levels) > 1 else [""]
 
 
@@ -114,12 +118,12 @@ def _named_rows(sheet: Sheet, modes: Sequence[str], count: int) -> dict[int, int
     """The mode of each header row that has a mode's name."""
     corners = corner_names(sheet, count)
     found = {row: int(axis) for row, axis in enumerate(match(corners, modes)) if axis >= 0}
-    last = len(corners) - 1
+    if sheet.grid.declared or sheet.heading.names_rows:
+        return found
     if len(set(corners)) < len(corners):  # one merged cell names the label column
         return {}
-    if found.get(last, count) < count and (not sheet.heading.names_rows or sheet.header[count - 1] == corners[last]):
-        del found[last]  # it names the label column
-    return found
+    # The lowest name may be the label column's instead, and only the job's order can tell.
+    return {row: axis for row, axis in found.items() if axis >= count or corners[row] != sheet.header[count - 1]}
 
 
 def _named_columns(sheet: Sheet, modes: Sequence[str], data: Data, rows: dict[int, int]) -> dict[int, int]:
@@ -168,7 +172,8 @@ def _spare_columns(
     """The label columns for `count` modes that no column is named after: as a rule, the first that are free."""
     if not count or data.labels is False:
         return [None] * count
-    if declared := sheet.grid.declared:  # a data frame loses no measurement to labels
+    declared = sheet.grid.declared
+    if declared and not data.columns:  # a data frame loses no measurement to labels
         free = [n for n in free if n < declared.index_columns or sheet.kind(n) in ("text", "date")]
     plain, wanted = free[:count], [n for n in free if n not in aside][:count]
     worded = len(wanted) == count and all(sheet.kind(n) != "number" for n in wanted)
@@ -190,8 +195,8 @@ def _spare_columns(
     return wanted if len(wanted) == count else plain
 
 
-def _warn_of_other_names(sheet: Sheet, taken: Sequence[tuple[str, int]]) -> None:
-    if renamed := [f"{mode!r} is taken to be its {sheet.header[n]!r}" for mode, n in taken if sheet.header[n]]:
+def _warn_of_other_names(sheet: Sheet, taken: Sequence[tuple[str, str]]) -> None:
+    if renamed := [f"{mode!r} is taken to be its {name!r}" for mode, name in taken]:
         message = f"only some of data.modes are named in this table, so by position {' and '.join(renamed)}."
         sheet.warn("labels", sheet.header_line, f"{message} Use its own names to be sure.")
 

@@ -60,7 +60,7 @@ class Sheet:
 
     def made(self, names: list[str], rows: list[Row], categories: Mapping[int, tuple[str, ...]]) -> "Sheet":
         """A table that is put together from this one's cells. Its first column holds labels."""
-        grid = replace(Grid.of_rows(self.name, rows, self.detected), declared=Declared(0, 1, categories))
+        grid = replace(Grid.of_rows(self.name, rows, self.detected), declared=Declared([""], 1, categories))
         made = Sheet(grid, self.reading, self.key)
         made.heading = Heading(names, [names], [], rows[0][0])
         return made

@@ -60,7 +60,8 @@ def _rows(found: Mapping[str, Any]) -> Iterator[str]:
     elif lines is not None:
         yield "There is no header."
     if "triangle" in found:
-        yield f"The numbers are the {found['triangle']} triangle, {'with' if found['diagonal'] else 'without'} its diagonal."
+        diagonal = "with" if found["diagonal"] else "without"
+        yield f"The numbers are the {found['triangle']} triangle, {diagonal} its diagonal."
     skipped = [f"{counted(found['title_rows'], 'row')} above the table"] if "title_rows" in found else []
     skipped += [f"{_lines(found['skipped_lines'])} (units, types or remarks)"] if "skipped_lines" in found else []
     skipped += [f"the notes from line {found['notes_from_line']} on"] if "notes_from_line" in found else []

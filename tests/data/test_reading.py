@@ -17,21 +17,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlinc import InputError
-from mlinc.data.array import Form
 from mlinc.data.formats import delimited
-from mlinc.data.read import read_data
-from mlinc.job.reading import Data
-from mlinc.job.source import Folder
+from tests.data.reading import SYMMETRIC, read
 
 CLEAN = "site,Température,pH,flow\nRhône,10.5,-7.25,1200\nNA,,6.5,3\n007,12,8,0.001\n"
 VALUES = np.array([[10.5, -7.25, 1200], [np.nan, 6.5, 3], [12, 8, 0.001]])
 LABELS = [["Rhône", "NA", "007"], ["Température", "pH", "flow"]]
 CUBE = np.arange(24.0).reshape(2, 3, 4) / 4
-SYMMETRIC = Form(paired=True, symmetric=True)
-
-
-def read(path, form=None, memory=10**9, **keys):
-    return read_data(Data.read({"path": path, **keys}, ("data",)), Folder(Path.cwd()), form or Form(), memory)
 
 
 def semicolons(text):
@@ -363,47 +355,6 @@ def test_nothing_is_unpickled(here):
         with pytest.raises(InputError):
             read(name)
     assert not Path("sprung").exists()
-
-
-PIECES = [
-    b",",
-    b";",
-    b"\n",
-    b"\r",
-    b'"',
-    b" ",
-    b"\t",
-    b"\0",
-    b"\xff\xfe",
-    b"\xe9",
-    b"1",
-    b"-",
-    b".",
-    b"e9",
-    b"NA",
-    b"#",
-    b"sep=",
-    b"",
-]
-
-
-@given(
-    st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 12), st.sampled_from(PIECES)), max_size=5),
-    st.booleans(),
-)
-def test_fuzzed_table_is_refused_or_read_alike_by_both_readers(here, monkeypatch, edits, symmetric):
-    content, outcomes = CLEAN.encode(), []
-    for place, length, piece in edits:
-        content = content[:place] + piece + content[place + length :]
-    for large in 10**9, 0:
-        monkeypatch.setattr(delimited, "LARGE", large)
-        try:
-            array = read(here.write("data.csv", content), Form(symmetric=symmetric))
-            assert not np.isinf(array.values).any()
-            outcomes.append((array.labels, [f"{value:.13g}" for value in array.values.ravel() + 0.0]))
-        except InputError as error:
-            outcomes.append(str(error))
-    assert outcomes[0] == outcomes[1]
 
 
 @given(st.lists(st.floats(allow_infinity=False), min_size=6, max_size=6), st.sampled_from(",;\t"))

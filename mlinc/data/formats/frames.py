@@ -46,8 +46,9 @@ def frame_grid(frame: Any, name: str, detected: Mapping[str, Any], markers: Sequ
     def runs(first: int) -> list[Run]:
         return [body] if first > len(top) else [Listed(top), body]
 
+    titles = ["" if level is None else str(level) for level in columns.names]
     text_leads = len(types) > named and pd.api.types.infer_dtype(frame[named].iloc[:200]) == "string"
-    return Grid(name, runs, detected, declared=Declared(len(header), named, categories, text_leads))
+    return Grid(name, runs, detected, declared=Declared(titles, named, categories, text_leads))
 
 
 @dataclass(frozen=True, eq=False)

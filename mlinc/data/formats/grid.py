@@ -110,7 +110,7 @@ class Listed:
 class Declared:
     """What a data frame says of itself, and a sheet of cells leaves to be found."""
 
-    header_rows: int
+    header_names: Sequence[str]  # of each row of the header; "" if it has none
     index_columns: int  # the first columns, which hold row names; 0 if the rows have none
     categories: Mapping[int, tuple[str, ...]]  # by column
     text_leads: bool = False  # the first column after those is of type text, whatever that looks like
