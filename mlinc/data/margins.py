@@ -11,6 +11,7 @@ from mlinc.data.numbers import Numerals, is_number, is_numeric, label_numbers
 HEAD = 200  # rows from which a table's habits are judged
 HEAD_CELLS = 100_000  # in a very wide table, fewer rows tell as much
 MOST_PREAMBLE = 100_000  # rows
+SETTING = 0.01  # what a number counts for in a row of two cells, which is more often a setting than data
 
 _BLANKS = Numerals()
 
@@ -88,7 +89,7 @@ def _window(rows: Iterable[Row]) -> tuple[list[Row], list[float]]:
         step = 1 + len(cells) // 12
         count = step * sum(is_numeric(cell) for cell in cells[:0:-step] if cell)
         window.append((line, cells))
-        counts.append(float(count))
+        counts.append(count * (1 if extent(cells) > 2 else SETTING))
         tabular = count > 0 and len(cells) > 2
         running, total, cells_seen = running + 1 if tabular else 0, total + tabular, cells_seen + len(cells)
         if running >= HEAD or total >= 10 * HEAD or len(window) >= MOST_PREAMBLE:

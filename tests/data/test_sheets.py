@@ -23,7 +23,7 @@ BODY = "s1,4,9,2,7,1,8\ns2,3,5,6,11,10,15\ns3,21,13,12,14,19,16\n"
         ("Trial 7,,,,,,\n\nwho,pre,,,post,,\n,a,b,c,a,b,c\n", {}),
         ("who,pre,,,post,,\nwho,a,b,c,a,b,c\n,kg,m,s,kg,m,s\n", {}),
         (",pre,,,post,,\nwho,1,2,3,1,2,3\n", {}),
-        ("\nx,pre,pre,pre,post,post,post\nskip,,,,,,\nwho,a,b,c,a,b,c\n", {"header": [2, 4]}),
+        ("\ncond,pre,pre,pre,post,post,post\nskip,,,,,,\nwho,a,b,c,a,b,c\n", {"header": [2, 4]}),
     ],
 )
 def test_two_header_rows(here, header, keys):

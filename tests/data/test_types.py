@@ -108,12 +108,12 @@ def test_types_of_a_frame_and_of_qiime_are_kept(here):
 
 
 def test_frame_loses_no_measurement_to_labels(here):
-    frame = pd.DataFrame({"a": [3, 1, 2], "b": np.float32([4, -999.9, 9]), "plot": pd.Categorical(["1", "1", "2"])})
+    frame = pd.DataFrame({"a": [3, 1, 7], "b": np.float32([4, -999.9, 9]), "plot": pd.Categorical(["1", "1", "2"])})
     frame.to_parquet("plain.parquet")
     array = read("plain.parquet", missing=[-999.9])
     assert list(array.labels) == [["1", "2", "3"], ["a", "b"]]
     assert (array.missing, array.attribute_names(0)) == (1, ["plot"])
-    assert read("plain.parquet", modes=["a", "variable"]).labels[0] == ["3", "1", "2"]
+    assert read("plain.parquet", modes=["a", "variable"]).labels[0] == ["3", "1", "7"]
     frame.set_axis([1990, 2000, 2005]).to_parquet("years.parquet")
     assert list(read("years.parquet").labels) == [["1990", "2000", "2005"], ["a", "b"]]
     assert level_table("plain.parquet", ["1", "2", "3"]).names == ["a", "b", "plot"]
