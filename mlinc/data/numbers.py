@@ -68,6 +68,8 @@ def _figures(text: str) -> str:
 
 def is_number(text: str) -> bool:
     """With either decimal mark, and perhaps as a percentage."""
+    if _GRAMMAR["."].fullmatch(text):
+        return True
     text = _tidied(text)
     text = _tidied(text[:-1]) if text.endswith("%") else text
     return bool(_GRAMMAR["."].fullmatch(text) or _GRAMMAR[","].fullmatch(text))

@@ -11,7 +11,7 @@ from mlinc.data.labels import as_list
 from mlinc.errors import Notice
 
 PROBES = 200  # fibres that are looked at first; only a level that passes on them is checked on all
-PROBED_CELLS = 100_000
+PROBED_CELLS = 20_000
 SUMMARIES = 4  # rows such as total, mean, SD and n that may stand together at either end
 MOST_CHANCE = 1e-4  # that an ordinary level agrees as closely; one that is called a total needs less evidence
 
@@ -39,14 +39,14 @@ def _summary(array: LabelledArray, axis: int) -> tuple[int, str] | None:
     count = cube.size // size
     if size < 3 or count < 2:
         return None
-    probes = np.unique(np.linspace(0, count - 1, min(PROBES, max(8, PROBED_CELLS // size))).astype(int))
+    probes = np.linspace(0, count - 1, min(count, PROBES, max(8, PROBED_CELLS // size))).round().astype(int)
     fibres = np.moveaxis(cube, 0, -1)[np.unravel_index(probes, cube.shape[1:])].T  # levels × probes
     if not np.nanmax(np.abs(np.nan_to_num(fibres))) < 1e150:
         return None
     unit = _last_digit(fibres)
     for level, others, kind in _candidates(fibres, unit):
         named = bool(_NAME.fullmatch(array.labels[axis][level]))
-        rest = np.setdiff1d(others, [level])
+        rest = others[others != level]
         if len(rest) < (2 if kind == "sum" or named else 3):
             continue
         chance = _chance(fibres[level], fibres[rest], kind, unit)
@@ -64,15 +64,18 @@ def _last_digit(values: Array) -> float:
 def _candidates(fibres: Array, unit: float) -> Iterator[tuple[int, Array, str]]:
     """Levels to try, each with the levels that it may sum up: any level as a sum, and those at the ends as either."""
     size, known = len(fibres), np.nan_to_num(fibres)
-    totals = known.sum(axis=0)
+    given = ~np.isnan(fibres)
+    totals, counts = known.sum(axis=0), given.sum(axis=0)
     near = np.abs(2 * known - totals) <= _tolerance(size, "sum", unit, totals)
-    for level in np.flatnonzero((near | np.isnan(fibres)).all(axis=1) & known.any(axis=1))[:3].tolist():
+    for level in np.flatnonzero((near | ~given).all(axis=1) & known.any(axis=1))[:3].tolist():
         yield level, np.arange(size), "sum"
-    for skipped in range(min(SUMMARIES, size - 2)):
-        for depth in range(skipped + 1):
-            for kind in "sum", "mean":
-                yield size - 1 - depth, np.arange(size - 1 - skipped), kind
-                yield depth, np.arange(skipped + 1, size), kind
+    for count in range(1, min(SUMMARIES, size - 2) + 1):
+        for ends, others in (range(size - count, size), slice(size - count)), (range(count), slice(count, size)):
+            sums, seen = totals - known[ends].sum(axis=0), np.maximum(counts - given[ends].sum(axis=0), 1)
+            for kind, value in ("sum", sums), ("mean", sums / seen):
+                near = np.abs(known[ends] - value) <= _tolerance(size, kind, unit, value)
+                for place in np.flatnonzero((near | ~given[ends]).all(axis=1)).tolist():
+                    yield ends[place], np.arange(size)[others], kind
 
 
 def _tolerance(count: int, kind: str, unit: float, value: Array) -> Array:

@@ -144,7 +144,7 @@ def detect_separator(content: bytes) -> str:
 
 def _sample(content: bytes) -> bytes:
     """The first lines; or, where many notes stand above or below a block of numbers, the first lines of that."""
-    lines = list(islice(io.BytesIO(content[:1_000_000]), 5000))
+    lines = list(islice(io.BytesIO(content[:1_000_000]), 2000))
     digits = np.array([len(line) - len(line.translate(None, b"0123456789")) for line in lines])
     rich = np.flatnonzero(3 * digits > np.sort(digits)[-3:].min(initial=10**9))  # two odd lines set no standard
     if len(rich) < 3 or digits[rich].mean() < 12 or (rich < SAMPLE).sum() > min(SAMPLE, len(lines)) - 10:
