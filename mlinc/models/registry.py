@@ -11,9 +11,17 @@ from mlinc.models.dedicom import Dedicom
 from mlinc.models.lincinds import Lincinds
 from mlinc.models.tuckals import Tuckals1, Tuckals2, Tuckals3
 
-MODELS: tuple[type[Model], ...] = (Candelinc, Lincinds, Tuckals3, Tuckals2, Tuckals1, Dedicom, Dcdd)
+MODELS: list[type[Model]] = []
+BY_NAME: dict[str, type[Model]] = {}
 
-BY_NAME = {name: model for model in MODELS for name in (model.name, *model.synonyms)}
+
+def register(*models: type[Model]) -> None:
+    """Let jobs name these models, by their names or their synonyms."""
+    MODELS.extend(models)
+    BY_NAME.update({name: model for model in models for name in (model.name, *model.synonyms)})
+
+
+register(Candelinc, Lincinds, Tuckals3, Tuckals2, Tuckals1, Dedicom, Dcdd)
 
 
 def model_named(name: str, options: Mapping[str, Any]) -> Model:
