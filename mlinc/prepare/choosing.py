@@ -79,7 +79,7 @@ def _is_label(bench: Workbench, axis: int, text: str) -> bool:
         return False
     if _places([text], bench.raw.labels[bench.sources[axis]])[0] >= 0:
         return True
-    return bool(re.fullmatch(r"[\w.]+", text)) and match([text], [bench.array.modes[axis], *names])[0] < 0
+    return bool(re.fullmatch(r"[\w.:/-]+", text)) and match([text], [bench.array.modes[axis], *names])[0] < 0
 
 
 def _raw_levels(bench: Workbench, axis: int, wanted: Sequence[str], key: Key) -> Array:
@@ -100,7 +100,7 @@ def _places(wanted: Sequence[str], labels: Sequence[str]) -> Array:
     distinct = list(dict.fromkeys(wanted))
     found = dict(zip(distinct, match(distinct, labels)))
     for label in distinct:
-        if found[label] < 0 and np.isfinite(number := Numerals(".").one(label)):
+        if found[label] < 0 and not label.isalpha() and np.isfinite(number := Numerals(".").one(label)):
             same = np.flatnonzero(Numerals(".").many(labels) == number)
             found[label] = same[0] if len(same) == 1 else -1
     return np.array([found[label] for label in wanted], dtype=np.intp)

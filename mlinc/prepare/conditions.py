@@ -93,25 +93,31 @@ def _is_nonzero(cells: Array) -> Array:
 
 
 def _of_cells(bench: Workbench, condition: Expression, name: str) -> Array:
-    """A label or attribute, shaped to broadcast. The fit keeps it, as new data come without its tables."""
+    """A label or attribute, shaped to broadcast.
+
+    The main fit records it, because new data come without its tables, and a sample's labels may look like numbers
+    when those of the whole do not.
+    """
     entry = f"statistic_{dotted(condition.key)}_{condition.names.index(name)}"
-    if bench.known is not None and bench.fresh is not None:
-        axis = int(bench.known[f"{entry}_axis"])
-        if axis != bench.fresh:
-            stored = bench.known[entry]
-            return bench.along(
-                axis,
-                np.array([text or None for text in stored.tolist()], object) if stored.dtype.kind == "U" else stored,
-            )
-        column = name.removeprefix(f"{bench.array.modes[axis]}.") if not _has(bench, axis, name) else name
-        if not _has(bench, axis, column):
-            raise condition.refuse(f"needs {column!r} for the new levels too. Give it as a column of the new table.")
-        return bench.along(axis, bench.array.attribute(axis, column, condition.key, blanks=True).values)
-    axis, holder, column = _owner(bench, condition, name)
-    values = bench.array.attribute(holder, column, condition.key, blanks=True).values
-    bench.statistics[entry] = np.array([text or "" for text in values]) if values.dtype == object else values
-    bench.statistics[f"{entry}_axis"] = np.array(axis)
-    return bench.along(axis, values)
+    if bench.known is None:
+        axis, holder, column = _owner(bench, condition, name)
+        values = bench.array.attribute(holder, column, condition.key, blanks=True).values
+        bench.statistics[entry] = np.array([text or "" for text in values]) if values.dtype == object else values
+        bench.statistics |= {f"{entry}_axis": np.array(axis), f"{entry}_levels": bench.levels[axis]}
+        return bench.along(axis, values)
+    axis, recorded = int(bench.known[f"{entry}_axis"]), bench.known[entry]
+    is_text = recorded.dtype.kind == "U"
+    if axis == bench.fresh:
+        return bench.along(axis, _of_new_levels(bench, axis, condition, name, categorical=is_text))
+    values = recorded[np.searchsorted(bench.known[f"{entry}_levels"], bench.levels[axis])]
+    return bench.along(axis, np.array([text or None for text in values.tolist()], object) if is_text else values)
+
+
+def _of_new_levels(bench: Workbench, axis: int, condition: Expression, name: str, *, categorical: bool) -> Array:
+    column = name if _has(bench, axis, name) else name.removeprefix(f"{bench.array.modes[axis]}.")
+    if not _has(bench, axis, column):
+        raise condition.refuse(f"needs {column!r} for the new levels too. Give it as a column of the new table.")
+    return bench.array.attribute(axis, column, condition.key, categorical=categorical, blanks=True).values
 
 
 def _owner(bench: Workbench, condition: Expression, name: str) -> tuple[int, int, str]:

@@ -69,9 +69,10 @@ def to_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
         _compare_diagonal(bench, kind)
     if kind == "similarities":
         _reverse(bench)
-    bench.form = replace(bench.form, ignore_diagonal=True)
+    if not bench.form.ignore_diagonal:
+        bench.ignore_diagonal()
+    bench.form = replace(bench.form, ignore_diagonal=False)  # it is 0 now, and that of scalar products counts
     bench.apply(partial(_halved_squares, bench.names), *bench.indices)
-    bench.form = replace(bench.form, ignore_diagonal=False)  # of scalar products, it counts
     bench.change_unit()
     pairs = None
     if bench.array.incomplete:  # held-out pairs are among them, so this is the one place that fills their cells

@@ -107,8 +107,9 @@ class Workbench:
 
     def ignore_diagonal(self) -> None:
         """Overwrite the diagonal with 0, so that nothing can depend on what it held."""
+        self.form = replace(self.form, ignore_diagonal=False)
+        self.apply(_without_diagonal, *self.indices[-2:])
         self.form = replace(self.form, ignore_diagonal=True)
-        self.apply(np.asarray)
 
     def replace_values(self, values: Array) -> None:
         """Put other cells in place of those in memory. Held-out cells stay missing."""
@@ -243,6 +244,10 @@ def taken(array: LabelledArray, axis: int, levels: Array) -> LabelledArray:
         rows = rows.take(levels, axis)
     origin = replace(array.origin, lines=lines, row_lines=rows)
     return replace(array, cells=array.cells.take(axis, levels), labels=labels, origin=origin)
+
+
+def _without_diagonal(cells: Array, rows: Array, columns: Array) -> Array:
+    return np.where(rows == columns, 0.0, cells)
 
 
 def _off_diagonal(function: Cellwise, cells: Array, rows: Array, columns: Array, *operands: Array) -> Array:

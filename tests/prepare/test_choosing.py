@@ -69,6 +69,7 @@ def test_shares_are_of_the_data_as_read_over_the_levels_still_kept(here):
     [
         ({"drop": {"sample": ["s1", "blanc"]}}, "'blanc', which is not a level of 'sample'. Did you mean 'blank'?"),
         ({"drop": {"sample": "blanc"}}, "'blanc', which is not a level"),
+        ({"drop": {"sample": "2024-03-02"}}, "'2024-03-02', which is not a level"),
         ({"subtract": {"sample": "blanc"}}, "'blanc', which is not a level"),
         ({"keep": {"em": ["em > 300"]}}, "without the [brackets]"),
         ({"keep": {"emm": [300]}}, "'emm', which is not a mode"),

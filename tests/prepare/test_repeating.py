@@ -128,3 +128,22 @@ def test_fold_that_holds_out_a_species_only_count(here):
     training, held_out = study.fold(counts == 5)
     assert np.isnan(held_out).all()
     assert np.nansum(np.abs(training.data.values[:, 2])) == 0
+
+
+def test_sample_reads_labels_as_the_main_fit_did(here):
+    data = here.wide("data.csv", CUBE, MODES, [["x", *"12345"], *LABELS[1:]])
+    steps = [{"mask": "sample in ['x', '2'] and em == 300"}]
+    sample = inputs_of(here, model="parafac", data=data, rank=1, preprocess=steps).study.sample(0, np.array([1, 2, 2]))
+    assert np.isnan(sample.data.values[:, 0, 0]).tolist() == [False, True, True]
+
+
+def test_mask_on_an_attribute_of_the_scored_mode_takes_it_from_the_new_table(here):
+    here.write("data.csv", "sample,a,b,c\np,1,2,4\nq,2,4,8\nr,3,6,99\n")
+    here.write("samples.csv", "sample,limit\np,50\nq,50\nr,20\n")
+    data, steps = {"path": "data.csv", "modes": ["sample", "band"]}, [{"mask": "value > limit"}]
+    results = here.run(model="parafac", data=data, rank=1, preprocess=steps, attributes={"sample": "samples.csv"})
+    with pytest.raises(mlinc.InputError, match="needs 'limit' for the new levels too"):
+        mlinc.predict(results.path, "data.csv", "sample", data=True)
+    here.write("new.csv", "sample,limit,a,b,c\nnew,10,2,4,15\n")
+    score = mlinc.predict(results.path, "new.csv", "sample", data=True)["dim1"]
+    np.testing.assert_allclose(score, results["loadings_sample"]["dim1"][1], atol=1e-6)
