@@ -163,7 +163,8 @@ def _segments(sheet: Sheet) -> list[_Block]:
     rows, blocks, title = sheet.load(), list[_Block](), ""
     step, unlabelled = spacing(rows), 2 * sum(not is_word(cells[0]) for _, cells in rows) > len(rows)
     for line, cells in rows:
-        if is_word(cells[0]) and (unlabelled or not any(map(is_numeric, cells))):
+        counts = not unlabelled and extent(cells) == 1 and cells[0].strip().isdecimal()  # the levels, as PHYLIP does
+        if counts or (is_word(cells[0]) and (unlabelled or not any(map(is_numeric, cells)))):
             title = _title(cells)
             continue
         if title or not blocks or line - blocks[-1].rows[-1][0] > step:

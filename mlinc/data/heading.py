@@ -16,6 +16,10 @@ MOST_HEADER_ROWS = 4  # that are found without being told
 
 _UNITS = re.compile(r"units?:?|[(\[].*[)\]]", re.IGNORECASE)
 
+_UNIT = re.compile(
+    r"[(\[].+[)\]]|(?![nb]/[ad]$)[^\s<#]{1,8}/\S{1,8}|.{0,4}[%‰°].{0,3}|deg ?[CF]|[kcmµμn]?[gmlLs]|pp[mb]"
+)
+
 
 @dataclass(frozen=True)
 class Heading:
@@ -144,7 +148,7 @@ def _headed(head: Sequence[Row], places: Sequence[int], triangular: bool) -> Hea
     types = {n: cell.strip().lower() for _, cells in below if _is_types(cells) for n, cell in enumerate(cells)}
     heading = Heading(names, levels, lines, last + 1, margin, 0, [n for n, _ in below], types, (), short, bool(index))
     around = [(line, cells[margin:]) for line, cells in head[max(0, places[0] - 1) : places[-1] + 1]]
-    return _without_echoes(heading, [*around, *below], table)
+    return _as_pairs(heading, [*around, *below], table) or replace(heading, echoes=_echoes(names, table))
 
 
 def _names_rows(cells: Sequence[str], header: Sequence[str]) -> bool:
@@ -179,24 +183,37 @@ def _is_subheader(row: Row, body: Sequence[Row]) -> bool:
         return True
     if not cells[0] or cells[0] == "-" or _UNITS.fullmatch(cells[0]):
         return bool(words)
+    if 2 * sum(bool(_UNIT.fullmatch(cells[n])) for n in words) > len(words):
+        return True
     return all(is_number(other[0]) for other in rows) and (bool(words) or extent(cells) == 1 < len(rows[0]) - 1)
 
 
-def _without_echoes(heading: Heading, around: Sequence[Row], table: Sequence[Sequence[str]]) -> Heading:
+def _echoes(names: Sequence[str], table: Sequence[Sequence[str]]) -> list[int]:
+    """The columns that have the name and the cells of the first."""
+    alike = [n for n in range(1, len(names)) if names[n] == names[0]]
+    return [
+        n
+        for n in alike
+        if all(cells[n : n + 1] == cells[:1] for cells in table if extent(cells) > n)
+        and any(filled(cells[n : n + 1]) for cells in table)
+    ]
+
+
+def _as_pairs(heading: Heading, around: Sequence[Row], table: Sequence[Sequence[str]]) -> Heading | None:
     """Spectra side by side, each with its own copy of the wavelengths. One of the rows `around` names them."""
     width = extent(table[0])
     rows = [cells for cells in table if len(cells) >= width]
     if width < 4 or width % 2 or len({cells[0] for cells in rows}) < max(3, len(rows)):
-        return heading
+        return None
     if any(cells[n] != cells[0] for cells in rows for n in range(2, width, 2)):
-        return heading
+        return None
     for line, cells in sorted(around, key=lambda row: row[0] not in heading.lines):
         for offset in 1, 0:
             titles = [clean(cell) for cell in cells[offset:width:2]]
             if len(set(titles) - {""}) == width // 2:
                 names = [name for title in _as_numbers(titles) for name in ("", title)]
                 return replace(heading, names=names, levels=[names], lines=[line], echoes=range(2, width, 2))
-    return heading
+    return None
 
 
 def _as_numbers(titles: list[str]) -> list[str]:

@@ -20,18 +20,19 @@ from mlinc.data.labels import as_list, encode, match, numbered, united
 from mlinc.data.limits import MORE_ROOM, fits, require_room
 from mlinc.data.margins import extent
 from mlinc.data.numbers import is_number, is_numeric
-from mlinc.data.pairs import paired
 from mlinc.data.records import Records, flat_places, placed
 from mlinc.data.roles import Roles, corner_names, find_roles, require_names
 from mlinc.data.sheet import Sheet, is_fault
 from mlinc.errors import InputError, quoted
 from mlinc.job.reading import Data
 
-__all__ = ["Wanted", "default_modes", "long", "paired", "stays_sparse", "unfolded", "wide"]
+__all__ = ["Wanted", "default_modes", "long", "stays_sparse", "unfolded", "wide"]
 
 SMALL_WHEN_DENSE = 1 << 20  # cells up to which an edge list is simply filled in
 
-_STARTS_AS_NUMBER = re.compile(r"[<>≤≥~$€£¥(]?\s*[+−-]?[.,]?[0-9]|[+-]?(?:inf|infinity|∞)$|true$|false$", re.IGNORECASE)
+_STARTS_AS_NUMBER = re.compile(
+    r"[<>≤≥~$€£¥(]?\s*[+−-]?[.,]?[0-9]|<|[+-]?(?:inf|infinity|∞)$|true$|false$", re.IGNORECASE
+)
 _IGNORE = " If it is not a measurement, add `ignore: {}` under data."
 
 
@@ -98,7 +99,7 @@ def _read_wide(
     sheet: Sheet, labels: Sequence[int], roles: Roles, wanted: Wanted
 ) -> tuple[Columns, list[int], dict[int, Coded]]:
     """The table, its measurements and the columns beside them. Which columns hold text is judged on all rows."""
-    echoes, told = list(sheet.heading.echoes), wanted.data.columns is not None
+    echoes, told = list(sheet.heading.echoes if 0 in labels else ()), wanted.data.columns is not None
     worded = [n for n in roles.candidates if not told and (sheet.kind(n) in ("text", "date") or not sheet.header[n])]
     settled: set[int] = set()
     while True:
@@ -116,7 +117,7 @@ def _read_wide(
     require_names(sheet, measurements)
     require_numbers(sheet, table, measurements, _IGNORE)
     for column in echoes:
-        _require_echo(sheet, table, column, texts.pop(column))
+        _require_echo(sheet, table, column, texts.pop(column), table.texts[labels.index(0)])
     used = used_by(wanted.in_use, list(wanted.in_use))
     if "." not in used and (unused := [sheet.header[n] for n in worded if sheet.header[n]]):
         message = f"the column(s) {quoted(unused, 5)} hold text, so they are no measurements. If one is a mode, add it"
@@ -134,8 +135,7 @@ def _holds_words(sheet: Sheet, column: int, text: Coded) -> bool:
     return 2 * sum(bool(_STARTS_AS_NUMBER.match(cell)) and not is_date(cell) for cell in cells) < len(cells)
 
 
-def _require_echo(sheet: Sheet, table: Columns, column: int, echo: Coded) -> None:
-    first = table.texts[0]
+def _require_echo(sheet: Sheet, table: Columns, column: int, echo: Coded, first: Coded) -> None:
     if (differs := np.array(echo.cells)[echo.codes] != np.array(first.cells)[first.codes]).any():
         message = f"column {column + 1} repeats the labels of the first column, but not here. Make them the same."
         raise sheet.error(table.lines[int(differs.argmax())], message)

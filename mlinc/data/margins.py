@@ -72,12 +72,12 @@ def first_line(rows: Iterable[Row]) -> int:
     extents = [extent(cells) for _, cells in window]
     width = max(extents[slice(*sections[main])])
     for start, end in reversed(sections[1 : main + 1]):
-        wide = (window[n][1] for n in range(start, end) if extents[n] >= width - 1 and not is_caption(window[n][1]))
-        if (lead := next(wide, None)) is None:
+        lead = next((n for n in range(start, end) if extents[n] >= width - 1 and not is_caption(window[n][1])), None)
+        if lead is None:
             continue
         above = [cells for n, (_, cells) in enumerate(window[:start]) if extents[n] >= width - 1]
-        few = 4 * sum(counts[:start]) <= sizes[main] or max(extents[:start]) < width
-        if not above or (few and _is_own_header(lead, above)):
+        few = 2 * sum(counts[:start]) <= sizes[main] or max(extents[:start]) < width
+        if not above or (few and _is_own_header([cells for _, cells in window[lead : lead + 3]], above)):
             return window[start][0]
     return 1
 
@@ -108,12 +108,23 @@ def _starts_section(above: Row, row: Row, step: int) -> bool:
     return all(map(is_word, names)) or is_monotonic(names)
 
 
-def _is_own_header(cells: Sequence[str], above: Sequence[Sequence[str]]) -> bool:
-    """Distinct words, which neither repeat an earlier header nor give the units of the row above."""
-    names = filled(cells[1:])
-    if not all(map(is_word, names)) or len(set(names)) < max(1, extent(cells) - 1):
+def _is_own_header(rows: Sequence[Sequence[str]], above: Sequence[Sequence[str]]) -> bool:
+    """Whether the first of the rows is distinct words, or a scale that crosses one in the first column.
+
+    It must neither repeat an earlier header nor give the units of the row above.
+    """
+    cells, names = rows[0], filled(rows[0][1:])
+    scales = is_monotonic(names) and not is_number(cells[0]) and len(rows) > 1 and is_number(rows[-1][0])
+    if cells[0].strip() and any(extent(other) == extent(cells) for other in above):
+        scales = False  # it may be a row of that table
+    if not (scales or all(map(is_word, names))) or len(set(names)) < max(1, extent(cells) - 1):
         return False
-    if not cells[0].strip() and all(map(is_word, filled(above[-1]))) and extent(above[-1]) == extent(cells):
+    if (
+        not scales
+        and not cells[0].strip()
+        and all(map(is_word, filled(above[-1])))
+        and extent(above[-1]) == extent(cells)
+    ):
         return False
     return not any(set(names) == set(filled(other[1:])) for other in above)
 
@@ -138,6 +149,8 @@ def _is_title(rows: list[list[str]], width: int) -> bool:
         return header_follows or len(rows[0]) > 1 or not is_number(rows[1][-1]) or is_number(rows[1][0])
     if count < width - 1 and not any(map(is_number, rows[0][1:])) and extent(rows[0]) < width - 1:
         return header_follows or extent(rows[0]) <= width / 2
+    if count < width - 1 and header_follows and all(rows[1][:width]):  # groups, above names that differ already
+        return True
     return count < width and (rows[0][0].startswith("#") or (header_follows and bool(rows[0][0])))
 
 

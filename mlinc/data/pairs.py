@@ -41,7 +41,8 @@ def _unpaired(array: LabelledArray, levels: Sequence[str], places: Array) -> Inp
     faults += [f"only {array.modes[-1]!r} has {quoted(levels[len(rows) :], 4)}"] if len(levels) > len(rows) else []
     return InputError(
         f"the last two modes must have the same levels, but {' and '.join(faults)}. "
-        "Correct the labels, or put the two modes that are a pair last in data.modes.",
+        "Correct the labels, put the two modes that are a pair last in data.modes, "
+        "or if the file has no header, add `header: false` under data.",
         ("data", "modes"),
         array.origin.name,
     )

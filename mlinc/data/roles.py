@@ -3,7 +3,8 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from mlinc.data.labels import match
+from mlinc.data.labels import as_list, match
+from mlinc.data.margins import HEAD, is_monotonic
 from mlinc.data.numbers import is_number
 from mlinc.data.sheet import Sheet
 from mlinc.errors import InputError, Key, dotted, quoted, suggestion
@@ -32,7 +33,7 @@ def find_roles(sheet: Sheet, modes: Sequence[str], data: Data, in_use: Collectio
     aside = _listed(sheet, data.ignore or [], (*KEY, "ignore"))
     aside |= {n for n in match([name for name in in_use if match([name], modes)[0] < 0], header).tolist() if n >= 0}
     rows = _named_rows(sheet, modes, count) if data.modes else {}
-    named = {} if data.labels is False else _named_columns(sheet, modes, data, rows)
+    named = {} if data.labels is False else _named_columns(sheet, modes, data, rows, aside)
     unnamed = [axis for axis in range(len(modes)) if axis not in named and axis not in rows.values()]
     down, across = unnamed[: count - len(named)], iter(unnamed[count - len(named) :])
     header_modes = [rows[row] if row in rows else next(across) for row in range(len(sheet.heading.levels))]
@@ -126,7 +127,9 @@ def _named_rows(sheet: Sheet, modes: Sequence[str], count: int) -> dict[int, int
     return {row: axis for row, axis in found.items() if axis >= count or corners[row] != sheet.header[count - 1]}
 
 
-def _named_columns(sheet: Sheet, modes: Sequence[str], data: Data, rows: dict[int, int]) -> dict[int, int]:
+def _named_columns(
+    sheet: Sheet, modes: Sequence[str], data: Data, rows: dict[int, int], aside: set[int]
+) -> dict[int, int]:
     """The column of each mode that has one of its name, unless that name is merely one of the header's levels."""
     header, count = sheet.header, len(modes) - len(sheet.heading.levels)
     axes = [axis for axis in range(len(modes) if data.modes else count) if axis not in rows.values()]
@@ -136,22 +139,36 @@ def _named_columns(sheet: Sheet, modes: Sequence[str], data: Data, rows: dict[in
     found = {axis: int(own if own >= 0 else n) for axis, own, n in zip(axes, escaped, places) if max(own, n) >= 0}
     front = count + (not header[0] and sheet.kind(0) == "number")
     unsure = [axis for axis, column in found.items() if column >= front and sheet.kind(column) in ("number", "blank")]
-    words_lead = sheet.kind(0) != "number" and 0 not in found.values()
     for axis in reversed(unsure):
-        if words_lead or len(found) > count or axis >= count or not _may_be_labels(sheet, found[axis], count):
-            column = found.pop(axis)
-            if axis == len(modes) - 1 and len(header) <= count + 3 and not _tell_rows_apart(sheet, range(count)):
-                raise _is_long(sheet, header[column])
+        spare = [n for n in range(len(header)) if n not in found.values() and n not in aside]
+        if len(found) <= count and axis < count and _holds_labels(sheet, found[axis], [*found.values()], spare, count):
+            continue
+        column = found.pop(axis)
+        if axis == len(modes) - 1 and len(header) <= count + 3 and not _tell_rows_apart(sheet, range(count)):
+            raise _is_long(sheet, header[column])
+        cells = [cells[column].strip() for _, cells in sheet.head]
+        if axis < count and header[0] and all(map(str.isdecimal, cells)) and is_monotonic(cells):
+            message = f"column {header[column]!r} has a mode's name, but is taken as a measurement, since {header[0]!r}"
+            remedy = f"If it holds that mode's labels, add `ignore: {as_list(header[:1])}`; if not, rename the mode."
+            sheet.warn("labels", sheet.header_line, f"{message} can hold the labels. {remedy}")
     if len(found) > count:
         raise _is_long(sheet, header[max(found.values())])
     return found
 
 
-def _may_be_labels(sheet: Sheet, column: int, count: int) -> bool:
-    """Where several columns hold labels, each repeats its own; and none is blank."""
+def _holds_labels(sheet: Sheet, column: int, named: list[int], spare: list[int], count: int) -> bool:
+    """Whether a column of numbers that has a mode's name, but is not at the front, holds that mode's labels.
+
+    It does if no text leads the table, or if it tells the rows apart where the leading columns do not.
+    """
     cells = [cells[column].strip() for _, cells in sheet.head]
-    inner = count == 1 or len(set(cells)) < len(cells) or len(cells) > 100 or all(map(str.isdecimal, cells))
-    return inner and not any(map(sheet.blanks.is_missing, cells[:1]))
+    whole = all(map(str.isdecimal, cells))
+    if spare[:1] == [0] and sheet.kind(0) != "number":
+        own = [*named, *spare[: count - len(named)]]
+        crossed = whole or len(set(cells)) < len(cells)
+        return crossed and _tell_rows_apart(sheet, own) and not _tell_rows_apart(sheet, range(count))
+    repeats = count == 1 or whole or len(set(cells)) < len(cells) or len(cells) >= HEAD // 2
+    return repeats and not sheet.blanks.is_missing(cells[0])
 
 
 def _is_long(sheet: Sheet, name: str) -> InputError:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, Literal
 
 import numpy as np
@@ -98,9 +98,19 @@ class Sheet:
         head = head_of(row for run in runs for row in run.rows())
         if not head:
             raise InputError("the table has no rows below a header. Check the file.", self.key, self.name)
+        if self.heading.above > 2 and not self.reading.header:
+            self._warn_of_table_above(len(head) * (width - 1))
         if self.triangular and any(len(cells) < margin + width for _, cells in head):
             return [Listed(_as_square([row for run in runs for row in run.rows()], margin, width))]
         return runs
+
+    def _warn_of_table_above(self, cells: int) -> None:
+        above = (row[1:] for _, row in islice(self.grid.rows(), self.heading.above) if extent(row) > 2)
+        if 3 * sum(is_number(cell) for row in above for cell in row) > cells:
+            message = "the table is taken to start here, and the numbers above it are skipped."
+            self.warn(
+                "footer", self.header_line, f"{message} To be sure, give its line under {self.setting('header')}."
+            )
 
     def _without_notes(self, runs: list[Run]) -> list[Run]:
         margin, width, narrow = self.heading.margin, len(self.header), list[Row]()

@@ -20,7 +20,7 @@ def stacked(parts: Sequence[LabelledArray], names: Sequence[str], mode: str, wan
     """Stack slices along a new first mode."""
     first, form = parts[0], wanted.form
     detected = {**first.detected, "layout": "slices", "slices": len(parts)}
-    notices = [notice for part in parts for notice in part.notices]
+    notices = _in_short([notice for part in parts for notice in part.notices])
     whole = replace(first, modes=(mode, *first.modes), origin=Origin(", ".join(wanted.data.path)), detected=detected)
     whole = replace(whole, tables=common_tables([part.tables for part in parts]))
     if sparse := _as_sparse(parts):
@@ -41,6 +41,15 @@ def stacked(parts: Sequence[LabelledArray], names: Sequence[str], mode: str, wan
         layer[place] = part.values
     notices += _lacking(parts, names, labels, wanted)
     return replace(whole, cells=Dense(values), labels=(list(names), *labels), notices=tuple(notices))
+
+
+def _in_short(notices: Sequence[Notice]) -> list[Notice]:
+    """Files of one kind all have their notes below the table, and one warning of that will do."""
+    footers = [notice for notice in notices if notice.code == "footer"]
+    if len(footers) < 3:
+        return list(notices)
+    first = Notice("footer", f"{footers[0].message} The like happened {len(footers) - 1} more times.")
+    return [first, *(notice for notice in notices if notice.code != "footer")]
 
 
 def _as_sparse(parts: Sequence[LabelledArray]) -> Sparse | None:

@@ -96,7 +96,7 @@ def _chance(level: Array, others: Array, kind: str, unit: float) -> float:
     """Roughly the chance that a level like the others would agree as closely in every fibre; 1 if it does not agree."""
     seen = ~np.isnan(level) & ((~np.isnan(others)).sum(axis=0) > 1)
     level, others = level[seen], others[:, seen]
-    if len(level) < 2 or not np.ptp(level) or not _agrees(level, others, kind, unit).all():
+    if len(level) < 2 or (kind == "mean" and not np.ptp(level)) or not _agrees(level, others, kind, unit).all():
         return 1.0
     width = np.maximum(2 * _tolerance(len(others), kind, unit, level), unit)
     spread = np.fmax(np.nanmax(others, axis=0), level) - np.fmin(np.nanmin(others, axis=0), level)

@@ -78,3 +78,11 @@ def test_spellings_of_a_number_match_across_files(here):
 def test_labels_that_do_not_match_are_shown_for_both_sides(here):
     with pytest.raises(InputError, match=r"no row for site 'X1.A', 'X2.A'. Its other rows are for '1-A', '2-A'"):
         level_table(here.write("a.csv", "site,x\n1-A,5\n2-A,7\n"), ["X1.A", "X2.A"])
+
+
+def test_numbered_labels_are_found_behind_a_column_of_text(here):
+    path = here.write("x.csv", "sex,who,week,x,y\nf,1,1,1,2\nf,1,2,4,9\nm,2,1,3,3\nm,2,2,7,1\n")
+    assert read(path, modes=["who", "week", "item"]).values[1].tolist() == [[3, 3], [7, 1]]
+    path = here.write("x.csv", "name,id,x,y\nann,101,1,2\nbob,102,4,9\ncem,105,3,3\n")
+    assert "`ignore: [name]`" in read(path, modes=["id", "item"]).notices[0].message
+    assert list(read(path, modes=["id", "item"], ignore=["name"]).labels) == [["101", "102", "105"], ["x", "y"]]

@@ -224,3 +224,29 @@ def test_slices_of_unequal_length(here):
         array = read(path, Form(ragged=True), modes=["run", "t", "tag"], **keys)
         assert (array.shape, array.missing, array.notices) == ((2, 3, 2), 4, ())
     assert codes(read("long.csv", modes=["run", "t", "tag"], value="v")) == ["absent_cells"]
+
+
+@pytest.mark.parametrize(
+    ("text", "shape", "warned"),
+    [
+        ("site,T,Q\nname,degC,l/s\na,1,2\nb,4,9\n", (2, 2), []),
+        (",Chem,,Phys,\nsite,pH,N,T,Q\na,1,2,3,7\nb,4,9,1,1\n", (2, 4), []),
+        ("nm,a,b,nm,c,d\n300,1,2,300,3,4\n310,4,5,310,9,1\n320,7,1,320,1,3\n", (3, 4), []),
+        (
+            "No,EX,EM,H,W\n1,2,3,3,4\n\nData\n,240,245,250\n" + "".join(f"{n},1,{n % 7},3\n" for n in range(9)),
+            (9, 3),
+            [],
+        ),
+        ("site,a,b\np,1,2\nq,4,9\n\nplot,x,y,z\nr,1,2,5\ns,7,7,1\nt,3,2,9\n", (3, 3), ["footer"]),
+    ],
+    ids=["named units", "groups over distinct names", "labels again", "wider preamble", "two tables"],
+)
+def test_more_habits(here, text, shape, warned):
+    array = read(here.write("x.csv", text))
+    assert (array.shape, codes(array)) == (shape, warned)
+
+
+@pytest.mark.parametrize("text", ["3\nA 0\nB 1 0\nC 2 4 0\n", "A\nB 1\nC 2 4\n"])
+def test_triangle_whose_rows_alone_have_labels(here, text):
+    array = read(here.write("x.txt", text), SYMMETRIC)
+    assert (array.labels[1], array.values[np.tril_indices(3, -1)].tolist()) == (list("ABC"), [1, 2, 4])
