@@ -19,6 +19,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Cellwise
+from mlinc.algebra.subspaces import SMALL
 from mlinc.algebra.tensor import Dense
 from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, Key, Notice, dotted
@@ -183,7 +184,8 @@ class Workbench:
 
     def sums(self, axes: tuple[int, ...], functions: Sequence[Cellwise], key: Key) -> list[Array]:
         cells = self.array.cells
-        if not cells.has_room_for(cells.size // prod(cells.shape[axis] for axis in axes)):
+        results = cells.size // prod(cells.shape[axis] for axis in axes)
+        if results > SMALL and not cells.has_room_for(results):
             raise InputError(f"{dotted(key)} needs more statistics than fit in memory. Raise solver.memory_limit.", key)
         return cells.sums(axes, functions)
 
