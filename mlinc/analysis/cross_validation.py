@@ -102,7 +102,7 @@ class _Fold:
             known = np.where(np.eye(known.shape[-1], dtype=bool), np.nan, _squared_distances(known, known))
         known = np.where(np.isnan(self.held_out), known, np.nan)
         seen, grand = ~np.isnan(known), np.nanmean(known)
-        means = [grand]
+        means = [np.asarray(grand)]
         for axis in range(known.ndim):
             count = seen.sum(axis=axis, keepdims=True)
             means.append(np.where(count > 0, np.nansum(known, axis=axis, keepdims=True) / count.clip(1), grand))

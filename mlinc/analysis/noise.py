@@ -97,7 +97,7 @@ class Noise:
         return None if self.probe.data.cells.sparse else self._fitted(None)
 
     def _fitted(self, generator: np.random.Generator | None) -> Step:
-        problem = self._on_residuals(generator and Signs.drawn(self.probe, generator))
+        problem = self._on_residuals(Signs.drawn(self.probe, generator) if generator else None)
         found, parameters = problem.model.solve(problem, None), problem.model.parameters(problem)
         left = found.ss_residual / found.ss_total
         return Step(1 - left, left, parameters, counted_cells(problem) - parameters)

@@ -64,7 +64,7 @@ class Ranking:
 
     @property
     def sound(self) -> Array:
-        return self.usable & np.array([percent is None or percent >= CONSISTENT for percent in self.consistency])
+        return np.asarray(self.usable & [percent is None or percent >= CONSISTENT for percent in self.consistency])
 
     @property
     def simplest(self) -> int:
@@ -226,13 +226,13 @@ def _in_words(sweep: Sweep, choice: Choice, validation: Validation | None) -> tu
 
 def _table(ranking: Ranking, chosen: int, validation: Validation | None) -> Table:
     sweep, ratios = ranking.sweep, ranking.scree_ratios()
-    candidates, places = sweep.candidates, np.arange(len(sweep.sizes))
+    candidates, places = sweep.candidates, range(len(sweep.sizes))
     modes = candidates[0].data.modes
     columns: dict[str, Any] = {
         "rank": [problem.rank_text if problem.ranks else problem.rank for problem in candidates],
         "fit_percent": [solution.fit_percent for solution in sweep.solutions],
         "parameters": sweep.sizes,
-        "selected": places == chosen,
+        "selected": np.equal(places, chosen),
         **{f"rank_{modes[axis]}": [problem.ranks[axis] for problem in candidates] for axis in candidates[0].ranks},
         "on_hull": np.isin(places, sweep.hull(ranking.usable)),
         "scree_ratio": [ratios.get(index) for index in places],
