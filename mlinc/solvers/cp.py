@@ -4,11 +4,12 @@
    has the same optimum. It needs equal weights, so otherwise the designs are kept inside each step.
 2. Compress the array further to a Tucker core, and screen the starts there (Bro and Andersson, 1998).
 3. Refine the best optima on the whole array.
-4. Draw afresh any component that is as weak as noise, which compression may have hidden.
+4. Draw single components afresh, where the starts disagree or a component is as weak as noise (`cp_redraw`).
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from mlinc.algebra.products import Array, rebuild
 from mlinc.algebra.subspaces import leading, lengths, truncate
 from mlinc.algebra.tensor import Dense
 from mlinc.solvers.cells import WeightedCells
-from mlinc.solvers.cp_als import Cp, balanced, hadamard
+from mlinc.solvers.cp_als import Cp, balanced
 from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
-from mlinc.solvers.driver import Layout, Screen, Search, Settings, same_optimum, search
+from mlinc.solvers.cp_redraw import feasible, fits_noise, random_points, redraw_each, redraw_weak
+from mlinc.solvers.driver import Layout, Screen, Search, Settings, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
 SPARE = 3  # directions kept beyond the rank when a mode is compressed, as noise mixes the weakest with the next
@@ -26,7 +28,7 @@ FAITHFUL = 0.97  # congruence between a component of the stand-in and of the tru
 WARM_UP = 3  # ALS sweeps before Gauss–Newton, whose quadratic model is poor at a random point
 FEW_MISSING = 0.9  # the observed share above which a rough model can fill the gaps without leading the search
 FILL_ROUNDS = 3  # enough for a stand-in, which only has to tell the optima apart
-RESEED_ROUNDS = 6  # at most; the first round without a gain ends them
+SHARED_MASK = 4  # levels that share their weights, from which a weighted step costs little more than a plain one
 
 
 def fit_cp(
@@ -51,7 +53,7 @@ def fit_cp(
         found = search(refining(problem), point, settings)
     else:
         found = _search_complete(problem, settings) if cells.weights is None else _search_incomplete(problem, settings)
-        found = _reseed_weak(problem, found, settings)
+        found = redraw_weak(problem, found, settings, cells.tensor.size)
     return expanded(bases, [scale * factor for factor in problem.layout.split(found.best.point)]), found
 
 
@@ -80,41 +82,34 @@ def _compress(problem: Cp) -> tuple[Cp, Screen]:
     return small, Screen(exploring(small), lift, warm_up=warm_up if takes_newton(small) else None)
 
 
-def _random_points(problem: Cp, count: int, generator: np.random.Generator) -> Array:
-    factors = problem.layout.split(generator.standard_normal((count, problem.layout.ends[-1])))
-    return _feasible(problem, factors)
-
-
-def _feasible(problem: Cp, factors: Sequence[Array]) -> Array:
-    """Points that obey the constraints, and whose model is about as large as the data."""
-    signed = [np.abs(factor) if space.nonnegative else factor for space, factor in zip(problem.spaces, factors)]
-    projected = [space.project(factor) for space, factor in zip(problem.spaces, signed)]
-    return Layout.join([factor / lengths(factor) / problem.rank ** (0.5 / len(factors)) for factor in projected])
-
-
 def _starts(problem: Cp, settings: Settings) -> Array:
     """Random points, the first of which is replaced by each mode's leading singular vectors."""
-    points = _random_points(problem, settings.starts, settings.generator(0))
-    rational = [0.01 * factor for factor in problem.layout.split(_random_points(problem, 1, np.random.default_rng(0)))]
+    points = random_points(problem, settings.starts, settings.generator(0))
+    rational = [0.01 * factor for factor in problem.layout.split(random_points(problem, 1, np.random.default_rng(0)))]
     for axis, factor in enumerate(rational):
         count = min(problem.rank, problem.tensor.shape[axis])
         factor[0, :, :count] += leading(problem.tensor, axis, count)
-    points[0] = _feasible(problem, rational)[0]
+    points[0] = feasible(problem, rational)[0]
     return points
 
 
 def _search_complete(problem: Cp, settings: Settings) -> Search:
     small, screen = _compress(problem)
-    return search(refining(problem), _starts(small, settings), settings, screen)
+    screen = replace(screen, fits_noise=partial(fits_noise, problem))
+    found = search(refining(problem), _starts(small, settings), settings, screen)
+    return redraw_each(problem, found, settings) if small.tensor.size == problem.tensor.size else found
 
 
 def _search_incomplete(problem: Cp, settings: Settings) -> Search:
     """Screen on a complete stand-in, and refine on the observed cells.
 
     If the optimum then moves far, the stand-in was a poor one, and every start is run on the observed cells.
-    So it is with unequal weights, whose optima the stand-in may not have at all.
+    So it is with unequal weights, whose optima the stand-in may not have at all. A stand-in that cannot be
+    compressed saves nothing where many levels share one mask.
     """
     small, screen = _compress(Cp(_stand_in(problem), problem.spaces, ridge=problem.ridge))
+    if small.tensor.size == problem.tensor.size >= SHARED_MASK * problem.pattern.size:
+        return redraw_each(problem, search(problem.alternating(), _starts(small, settings), settings), settings)
     lifted = []
 
     def lift(points: Array) -> Array:
@@ -126,9 +121,10 @@ def _search_incomplete(problem: Cp, settings: Settings) -> Search:
     congruences = np.prod([(one / lengths(one) * other / lengths(other)).sum(axis=0) for one, other in pairs], axis=0)
     if (problem.binary and congruences.min() > FAITHFUL) or settings.starts == 1:
         return found
-    points = _random_points(problem, settings.starts, settings.generator(0))
+    points = random_points(problem, settings.starts, settings.generator(0))
     points[0] = lifted[0][0]
-    return min(search(problem.alternating(), points, settings), found, key=lambda each: round(each.best.loss, 12))
+    found = min(search(problem.alternating(), points, settings), found, key=lambda each: round(each.best.loss, 12))
+    return redraw_each(problem, found, settings)
 
 
 def _stand_in(problem: Cp) -> Dense:
@@ -147,38 +143,3 @@ def _stand_in(problem: Cp) -> Dense:
         rough = rebuild(core.project({}), [bases.get(axis) for axis in range(values.ndim)])
         filled = Dense(rough + weights * (values - rough))
     return filled
-
-
-def _weak_components(problem: Cp, point: Array, loss: float) -> Array:
-    """The components that add little more than the best rank-one fit to pure noise would.
-
-    On noise of variance σ², that fit gains at most about σ² (√I₁ + … + √Iₙ)². A component's own share is what is
-    lost if it is dropped and the others' sizes are fitted again.
-    """
-    gram = hadamard([factor.T @ factor for factor in problem.layout.split(point)])
-    own_share = 1 / np.diag(np.linalg.inv(gram + 1e-14 * np.eye(len(gram))))
-    noise = (loss - problem.tensor.outside) / problem.tensor.size / problem.share**2
-    return np.flatnonzero(own_share < 2 * noise * np.sqrt(problem.tensor.shape).sum() ** 2)
-
-
-def _reseed_weak(problem: Cp, found: Search, settings: Settings) -> Search:
-    """Draw weak components afresh on the whole array, where compression may have hidden better ones."""
-    generator = settings.generator(1)
-    for _ in range(RESEED_ROUNDS if settings.starts > 1 else 0):
-        best = found.best
-        weak = _weak_components(problem, best.point, best.loss)
-        if not len(weak) or best.loss < 1e-20 or best.iterations >= settings.max_iterations:
-            break
-        count = 2 * settings.starts  # each redraws some weak components, and every fourth all components
-        redrawn = np.zeros((count, 1, problem.rank), bool)
-        redrawn[:, 0, weak] = generator.random((count, len(weak))) < 0.5
-        redrawn[np.arange(count), 0, generator.choice(weak, count)] = True
-        redrawn[::4] = True
-        fresh = problem.layout.split(_random_points(problem, count, generator))
-        points = [np.where(redrawn, new, old) for new, old in zip(fresh, problem.layout.split(best.point))]
-        screen = Screen(problem.alternating())
-        rival = search(refining(problem), Layout.join(points), settings, screen).best
-        if rival.loss > best.loss or same_optimum(rival.loss, best.loss):
-            break
-        found = found.improved(replace(rival, history=np.append(best.history, rival.loss)))
-    return found

@@ -18,6 +18,7 @@ ROUNDING = 1e-27  # a loss below this is rounding error: residuals of 3e-14 time
 SAME_OPTIMUM = 1e-6  # relative difference in loss
 SCREEN_TOLERANCE = 1e-8  # a hundredth of that, so that starts in one basin are seen to agree
 SCREEN_ITERATIONS = 300  # a start that needs more is in a swamp, and goes on only if it is among the best
+NOISE_ITERATIONS = 80  # by which the best start is through any swamp, so that what is still faint is noise
 MOST_REFINED = 4  # optima; compression can reorder those that are close, but seldom more than a few
 REFINED_MARGIN = 1.02  # of an optimum's loss over the lowest, beyond which refining will not make it the best
 REFINED_MARGIN_INEXACT = 1.25  # the same where the screen's losses are only like the true ones
@@ -98,11 +99,15 @@ class Run:
 
 @dataclass(frozen=True)
 class Search:
-    """All runs in the order of their starts; the first is the rational one."""
+    """All runs in the order of their starts; the first is the rational one.
+
+    `noise` counts the components that were found to be noise, for whose best optimum the search did not go on.
+    """
 
     runs: tuple[Run, ...]
     index: int = 0
     closed_form: bool = False
+    noise: int = 0
 
     @property
     def best(self) -> Run:
@@ -215,18 +220,28 @@ class Screen:
     lift: Callable[[Array], Array] = lambda points: points
     exact: bool = True
     warm_up: tuple[Method, int] | None = None  # a method with cheaper steps, and how many of them come first
+    fits_noise: Callable[[Run], bool] | None = None  # of a lifted run; its rivals then differ only in noise
 
     def run(self, points: Array, tolerance: float, iterations: int) -> list[Run]:
-        """Like `descend`, with the warm-up first."""
+        """Like `descend`, with the warm-up first, and an early end if the best start turns out to fit noise."""
         if self.warm_up is None:
             return descend(self.method, points, tolerance, iterations)
         steps = min(self.warm_up[1], iterations)
         runs = descend(self.warm_up[0], points, tolerance, steps)
+        if self.fits_noise and steps + NOISE_ITERATIONS < iterations:
+            runs, steps = self._continued(runs, tolerance, NOISE_ITERATIONS), steps + NOISE_ITERATIONS
+            best = runs[_distinct(runs)[0][0]]
+            if all(run.converged for run in runs) or self.fits_noise(
+                replace(best, point=self.lift(best.point[None])[0])
+            ):
+                return runs
+        return self._continued(runs, tolerance, iterations - steps)
+
+    def _continued(self, runs: Sequence[Run], tolerance: float, iterations: int) -> list[Run]:
         going = [start for start, run in enumerate(runs) if not run.converged]
-        later = descend(self.method, np.array([runs[start].point for start in going]), tolerance, iterations - steps)
-        for start, run in zip(going, later):
-            runs[start] = runs[start].then(run)
-        return runs
+        later = descend(self.method, np.array([runs[start].point for start in going]), tolerance, iterations)
+        continued = dict(zip(going, later))
+        return [run.then(continued[start]) if start in continued else run for start, run in enumerate(runs)]
 
 
 def search(
@@ -258,6 +273,8 @@ def search(
     # Refine those that may yet be the best. The other starts of a group share its outcome.
     order = sorted(range(len(leaders)), key=lambda n: (not sound(leaders[n]), leaders[n].loss))
     most = MOST_REFINED if points.shape[1] == lifted.shape[1] or lifted.shape[1] < MANY_PARAMETERS else 1
+    if len(leaders) > 1 and screen.fits_noise and screen.fits_noise(leaders[order[0]]):
+        most = 1
     highest = leaders[order[0]].loss * (REFINED_MARGIN if screen.exact else REFINED_MARGIN_INEXACT)
     chosen = [n for n in order[:most] if leaders[n].loss <= highest]
     left = settings.max_iterations - max(leaders[n].iterations for n in chosen)
