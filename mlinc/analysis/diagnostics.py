@@ -27,6 +27,12 @@ def cautions(problem: Problem, solution: Solution) -> list[Notice]:
         notices.append(Notice("not_converged", message))
     if fault := degeneracy(problem, solution):
         notices.append(Notice("degenerate", f"The solution is degenerate: {fault}"))
+    if search.noise:
+        message = (
+            f"Of the {problem.rank} components, at least {search.noise} gained no more than on noise, so the search "
+            "for the best optimum was cut short. Lower the rank, or sweep it."
+        )
+        notices.append(Notice("noise_components", message))
     if len(search.runs) > 1 and sum(search.agreeing()) == 1:
         message = (
             f"Only one start of {len(search.runs)} found the best optimum, so a better one may exist. "

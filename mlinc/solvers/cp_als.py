@@ -50,6 +50,16 @@ class Cp:
         """The loss of a model of zeros."""
         return self.tensor.total if self.binary else float(np.vdot(self.weighted.project({}), self.tensor.project({})))
 
+    @cached_property
+    def pattern(self) -> Array:
+        """The weights, with one level for each mode along which they do not change, as where samples share a mask."""
+        assert self.weights is not None
+        pattern = self.weights
+        for axis in range(pattern.ndim):
+            if (pattern == (level := pattern.take([0], axis))).all():
+                pattern = level
+        return pattern
+
     @property
     def rank(self) -> int:
         return self.spaces[0].rank
@@ -90,14 +100,21 @@ class Cp:
 
     def weighted_grams(self, factors: list[Array]) -> Iterator[tuple[int, Array]]:
         """Per level, the Gram matrix under its cells' weights: an MTTKRP of the weights with products of columns."""
-        assert self.weights is not None
         first, second = np.triu_indices(self.rank)
         place = np.empty((self.rank, self.rank), int)
         place[first, second] = place[second, first] = np.arange(len(first))
-        pairs = [factor[..., first] * factor[..., second] for factor in factors]
-        for axis, sums in products.mttkrps(self.weights, pairs):
+
+        def pairs_of(axis: int) -> Array:
+            each = factors[axis][..., first] * factors[axis][..., second]
+            return each.sum(axis=1, keepdims=True) if self.pattern.shape[axis] == 1 else each
+
+        pairs = [pairs_of(axis) for axis in range(len(factors))]
+        each_mode = products.mttkrps(self.pattern, pairs)
+        if self.pattern.shape != self.tensor.shape:  # the modes must come in the order of the data's own MTTKRPs
+            each_mode = ((n, products.mttkrp(self.pattern, pairs, n)) for n in products.sweep_order(self.tensor.shape))
+        for axis, sums in each_mode:
             yield axis, sums[..., place]
-            pairs[axis] = factors[axis][..., first] * factors[axis][..., second]
+            pairs[axis] = pairs_of(axis)
 
     def resummed(self, loss: Array, factors: Sequence[Array], inner: Array) -> Array:
         """Redo, cell by cell, each loss that subtraction has left with too few digits.
