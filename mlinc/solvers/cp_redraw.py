@@ -1,0 +1,136 @@
+"""Leave a local optimum of CP by drawing some of its components afresh.
+
+Two optima mostly share all components but one or two. So a point that keeps the others reaches the better optimum
+far more often than a random start does, and in fewer steps. Where a component is only noise, however, there are
+countless optima, and none is of any use: the search then stops early.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import lengths
+from mlinc.solvers.cp_als import Cp, hadamard
+from mlinc.solvers.cp_newton import refining
+from mlinc.solvers.driver import SCREEN_TOLERANCE, Layout, Run, Screen, Search, Settings, descend, same_optimum, search
+
+ROUNDS = 6  # at most; the first round without a gain ends them
+TRIAL_STEPS = 30  # a redrawn component that leads to a better optimum has mostly overtaken the old one by then
+DRAWS_EACH = 2
+WEAK = 2  # times the gain on noise, below which compression may have hidden a better component
+MOST_ON_NOISE = 0.2  # if one component gains a larger share of noise, the array is too small to tell noise from rest
+EXACT = 1e-20
+
+
+def random_points(problem: Cp, count: int, generator: np.random.Generator) -> Array:
+    factors = problem.layout.split(generator.standard_normal((count, problem.layout.ends[-1])))
+    return feasible(problem, factors)
+
+
+def feasible(problem: Cp, factors: Sequence[Array]) -> Array:
+    """Points that obey the constraints, and whose model is about as large as the data."""
+    signed = [np.abs(factor) if space.nonnegative else factor for space, factor in zip(problem.spaces, factors)]
+    projected = [space.project(factor) for space, factor in zip(problem.spaces, signed)]
+    return Layout.join([factor / lengths(factor) / problem.rank ** (0.5 / len(factors)) for factor in projected])
+
+
+def redraw_each(problem: Cp, found: Search, settings: Settings) -> Search:
+    """Where the starts disagree, draw each component of the best afresh in turn."""
+    if all(found.agreeing()) or problem.rank == 1:
+        return found
+    generator = settings.generator(2)
+    redrawn = np.tile(np.eye(problem.rank, dtype=bool), (DRAWS_EACH, 1))
+    for _ in range(ROUNDS):
+        if not _worth_redrawing(found.best, settings) or _sizes_over_noise(problem, found.best).min() < 1:
+            break
+        trial = _best_trial(problem, _with_fresh(problem, found.best, redrawn, generator))
+        if not _better(trial, found.best):
+            break
+        found = _continued(problem, found, trial, settings)
+    return found
+
+
+def redraw_weak(problem: Cp, found: Search, settings: Settings, whole_size: int) -> Search:
+    """Draw weak components afresh on the whole array, and count those that stay within the noise.
+
+    While there are such, only a short trial is made, which is kept if it finds a component above the noise.
+    `whole_size` is the number of cells before any projection on designs.
+    """
+    generator = settings.generator(1)
+    for _ in range(ROUNDS if settings.starts > 1 else 0):
+        best = found.best
+        weak = np.flatnonzero(_sizes_over_noise(problem, best) < WEAK)
+        if not len(weak) or not _worth_redrawing(best, settings):
+            break
+        count = 2 * settings.starts  # each redraws some weak components, and every fourth all components
+        redrawn = np.zeros((count, problem.rank), bool)
+        redrawn[:, weak] = generator.random((count, len(weak))) < 0.5
+        redrawn[np.arange(count), generator.choice(weak, count)] = True
+        redrawn[::4] = True
+        points = _with_fresh(problem, best, redrawn, generator)
+        if noise := _count_noise(problem, best, whole_size):
+            trial = _best_trial(problem, points)
+            if not _better(trial, best) or _count_noise(problem, trial, whole_size) >= noise:
+                break
+            found = _continued(problem, found, trial, settings)
+            continue
+        rival = search(refining(problem), points, settings, Screen(problem.alternating())).best
+        if not _better(rival, best):
+            break
+        found = found.improved(replace(rival, history=np.append(best.history, rival.loss)))
+    return replace(found, noise=_count_noise(problem, found.best, whole_size))
+
+
+def fits_noise(problem: Cp, run: Run) -> bool:
+    """Whether a screened run has a component within the noise. If it is a real one after all, `redraw_weak` finds it."""
+    return _count_noise(problem, run, problem.tensor.size) > 0
+
+
+def _gain_on_noise(problem: Cp) -> float:
+    """On noise of variance σ², one component gains at most about σ² (√I₁ + … + √Iₙ)². This is that, as a share."""
+    return float(np.sqrt(problem.tensor.shape).sum() ** 2 / problem.tensor.size / problem.share)
+
+
+def _sizes_over_noise(problem: Cp, run: Run) -> Array:
+    """Each component's own share, over what one would gain on noise as large as the residuals.
+
+    A component's own share is what is lost if it is dropped and the others' sizes are fitted again.
+    """
+    gram = hadamard([factor.T @ factor for factor in problem.layout.split(run.point)])
+    own_share = problem.share / np.diag(np.linalg.inv(gram + 1e-14 * np.eye(len(gram))))
+    return np.asarray(own_share / max(_gain_on_noise(problem) * (run.loss - problem.tensor.outside), 1e-300))
+
+
+def _count_noise(problem: Cp, run: Run, whole_size: int) -> int:
+    """A ridge shrinks real components too. Residuals that are larger within the designs than outside are no noise."""
+    if problem.ridge is not None or _gain_on_noise(problem) > MOST_ON_NOISE or run.loss < EXACT:
+        return 0
+    inside = max(run.loss - problem.tensor.outside, 1e-300) / problem.tensor.size
+    return int((_sizes_over_noise(problem, run) < min(1, run.loss / whole_size / inside)).sum())
+
+
+def _worth_redrawing(best: Run, settings: Settings) -> bool:
+    return best.loss >= EXACT and best.iterations < settings.max_iterations
+
+
+def _better(run: Run, other: Run) -> bool:
+    return run.loss < other.loss and not same_optimum(run.loss, other.loss)
+
+
+def _with_fresh(problem: Cp, run: Run, redrawn: Array, generator: np.random.Generator) -> Array:
+    """Copies of the run's point, with random components where `redrawn` (copies × rank) is true."""
+    fresh = problem.layout.split(random_points(problem, len(redrawn), generator))
+    return Layout.join([np.where(redrawn[:, None], *pair) for pair in zip(fresh, problem.layout.split(run.point))])
+
+
+def _best_trial(problem: Cp, points: Array) -> Run:
+    runs = descend(problem.alternating(), points, SCREEN_TOLERANCE, TRIAL_STEPS)
+    return min(runs, key=lambda run: np.nan_to_num(run.loss, nan=np.inf))
+
+
+def _continued(problem: Cp, found: Search, trial: Run, settings: Settings) -> Search:
+    """The search with `trial`, run to convergence, as one more step of its best run."""
+    (rival,) = descend(refining(problem), trial.point[None], settings.tolerance, settings.max_iterations)
+    return found.improved(replace(rival, history=np.append(found.best.history, rival.loss)))
