@@ -184,3 +184,10 @@ def test_long_wide_and_indexed_tables_agree_with_the_array():
     ]:
         result = mlinc.fit(table, "cp", 1, **keys, **QUICK)
         assert (result.fit_percent, result.labels) == (pytest.approx(expected.fit_percent), expected.labels)
+
+
+def test_weights_are_matched_by_label():
+    weights = 1 + VALUES[::-1]
+    expected = mlinc.fit(VALUES, "cp", 1, weights=weights, **QUICK).fit_percent
+    shuffled = pd.DataFrame(weights, SITES, FRAME.columns).iloc[SHUFFLE, ::-1]
+    assert mlinc.fit(FRAME, "cp", 1, weights=shuffled, **QUICK).fit_percent == pytest.approx(expected)

@@ -14,7 +14,6 @@ import mlinc
 from mlinc.errors import InputError
 from mlinc.scaffold import first_job
 from mlinc.scaffold.roles import Column, roles_of
-from tests.data.formats.support import FROM_R
 from tests.support import SHARED, needs_shared
 
 ITEMS = ["q1", "q2", "q3", "q4", "q5"]
@@ -152,9 +151,9 @@ def test_a_matlab_file_gets_its_variable_and_its_wavelengths(here):
     assert job["data"]["labels"] == {"mode2": "DS.Em", "mode3": "DS.Ex"}
 
 
-def test_a_file_with_no_plain_choice_lists_its_arrays():
-    with pytest.raises(InputError, match="'named'"):
-        first_job(str(FROM_R / "objects.rda"))
+def test_of_several_arrays_the_largest_is_named_and_the_others_are_told(here):
+    np.savez("x.npz", small=np.eye(3, 4), large=np.eye(4, 5))
+    assert "variable: large  # the largest; correct it if you mean 'small'" in first_job("x.npz")
 
 
 @pytest.mark.parametrize("kind", ["dissimilarities", "similarities"])

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from mlinc.data.limits import default_memory
 from mlinc.data.numbers import is_limit, is_number
 from mlinc.data.read import KEY, read_data
 from mlinc.data.sheet import Sheet, is_fault
-from mlinc.data.variables import binary_format, read_binary
-from mlinc.errors import InputError
+from mlinc.data.variables import binary_format, candidates, list_variables, read_binary, reading_as
+from mlinc.errors import InputError, quoted
 from mlinc.job.reading import Data, Reading
 from mlinc.job.source import Folder, shown
 from mlinc.scaffold.roles import IDENTIFIER, OCCASION, Column, Roles, fill, roles_of
@@ -59,12 +60,7 @@ def find_layout(path: str) -> Layout:
     files, keys = Folder(Path()).files([path], ("DATA",)), {"path": path}
     sliced = len(files) > 1 or Folder(Path()).is_glob(path, KEY)
     if binary_format(files[0]):
-        contents = read_binary(files[0], Data(path=[path]), default_memory())
-        keys |= {"variable": contents.detected["variable"]} if "variable" in contents.detected and not sliced else {}
-        if not contents.is_table:
-            layout = read(keys)
-            return layout if sliced else read(keys | labelled_by_vectors(contents, layout.array))
-        return _of_table(binary_sheet(contents, shown(files[0]), Reading(), KEY), keys, sliced)
+        return _of_binary(files[0], keys, sliced)
     with files[0].open("rb") as file:
         workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
     sheets = open_sheets(files[0], Reading(sheet="all" if workbook else None), KEY, default_memory())
@@ -73,6 +69,30 @@ def find_layout(path: str) -> Layout:
         keys["sheet"], sliced = "all" if alike else sheets[0].title, sliced or alike
     sheets[0].triangular = True
     return _of_text(sheets[0], keys, sliced)
+
+
+def _of_binary(file: Path, keys: Keys, sliced: bool) -> Layout:
+    """Where the reader would ask which variable is meant, the job names the largest, and a remark the others."""
+    name, memory, remarks = shown(file), default_memory(), {}
+    try:
+        contents = read_binary(file, Data(path=[name]), memory)
+    except InputError as error:
+        if error.key != (*KEY, "variable"):
+            raise
+        found = candidates(list_variables(file, memory), name)
+        largest, *others = sorted(found, key=lambda title: -prod(found[title].shape))
+        contents = read_binary(file, Data(path=[name], variable=largest), memory)
+        remarks["variable"] = f"the largest; correct it if you mean {quoted(others, 6)}"
+    if "variable" in contents.detected and (remarks or not sliced):  # each slice's file may have its own name for it
+        keys = keys | {"variable": contents.detected["variable"]}
+    if contents.is_table:
+        layout = _of_table(binary_sheet(contents, name, Reading(), KEY), keys, sliced)
+    else:
+        layout = read(keys)
+        with reading_as(contents.detected["format"], name):
+            labels = {} if sliced else labelled_by_vectors(contents, layout.array)
+        layout = read(keys | labels) if labels else layout
+    return replace(layout, remarks=layout.remarks | remarks)
 
 
 def _of_text(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:

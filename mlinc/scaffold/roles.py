@@ -115,7 +115,7 @@ def _is_determined(column: Column, keys: Sequence[Column]) -> bool:
 def _is_attribute(column: Column, keys: Sequence[Column], columns: Sequence[Column]) -> bool:
     """With a row per level, the identifier determines everything, so only a column's name or place can tell."""
     if _is_determined(column, keys):
-        return np.count_nonzero(column.values) > len(column.values) / 4 or len(columns) <= 20
+        return bool(np.count_nonzero(column.values) > len(column.values) / 4 or len(columns) <= 20)
     later = columns[columns.index(column) + 1 :]
     last_word = max((place for place, other in enumerate(later) if not other.numeric and other.complete), default=-1)
     leads_words = 0 <= last_word < (len(later) - 1) / 2
@@ -172,7 +172,7 @@ def _behaves_like_labels(column: Column, keys: Sequence[Column], columns: Sequen
         regular = column.whole or spectra or (len(steps) >= 10 and np.allclose(steps, steps[0], rtol=0.05))
         ordered = regular and ((steps > 0).all() or (steps < 0).all())
         first = next(other for other in columns if other.numeric)
-        return column is first and (ordered or column.is_called(IDENTIFIER) or (named and _is_unique(keys)))
+        return bool(column is first and (ordered or column.is_called(IDENTIFIER) or (named and _is_unique(keys))))
     if column.is_called(IDENTIFIER) or (column.whole and _is_paired_with(column, others)):
         return True
     if fill(keys) < FILL_OF_NUMBERS * fill(others):

@@ -118,3 +118,13 @@ def test_groups_valid_ranges_and_markers_of_packed_cells(here):
     xarray.Dataset({"x": (["a", "b"], cells, attrs)}).to_netcdf("x.nc", group="run/one", engine="netcdf4")
     array = read("x.nc", variable="run/one/x", missing=[-999.9, 0.7])
     np.testing.assert_allclose(array.values, [[0.1, 0.2, np.nan], [np.nan, 0.5, np.nan]])
+
+
+def test_a_job_may_call_the_modes_by_their_usual_names(here):
+    here.write("sites.csv", "site,wet\n" + "".join(f"{site},{n % 2}\n" for n, site in enumerate("abcdeé")))
+    job = {"model": "cp", "data": save("x.nc"), "rank": 1}
+    fits = [
+        mlinc.run(job | {"constraints": {mode: {"attributes": "sites.csv", "formula": "wet"}}}, write=False).fit_percent
+        for mode in ("site", "mode1")
+    ]
+    assert fits[0] == fits[1]
