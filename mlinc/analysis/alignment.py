@@ -1,7 +1,7 @@
 """Match one solution to another, using exactly the freedom that its model has."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,11 +35,12 @@ class Reference:
         """The reference for a sample of one mode's levels."""
         if axis not in self.configurations:
             return self
-        own = self.configurations[axis]
-        rows = self.rows.get(axis, np.arange(len(own)))
-        drawn = np.flatnonzero(np.isin(levels, rows)) if axis in self.rows else np.arange(len(levels))
-        configurations = {**self.configurations, axis: own[np.searchsorted(rows, levels[drawn])]}
-        return replace(self, configurations=configurations, rows={**self.rows, axis: drawn})
+        drawn, places = np.arange(len(levels)), levels
+        if axis in self.rows:
+            drawn = np.flatnonzero(np.isin(levels, self.rows[axis]))
+            places = np.searchsorted(self.rows[axis], levels[drawn])
+        configurations = {**self.configurations, axis: self.configurations[axis][places]}
+        return Reference(configurations, self.oblique, {**self.rows, axis: drawn})
 
     def shared(self, solution: Solution, axis: int) -> Array:
         return configuration(solution, axis)[self.rows.get(axis, slice(None))]

@@ -5,13 +5,15 @@ minus a t quantile times a standard error.
 """
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
+from mlinc.analysis.bootstrap_draws import Draws, LevelDraws, ResidualDraws
 from mlinc.analysis.bootstrap_samples import Outcome, Quantity, Resampler
 from mlinc.analysis.request import Request
 from mlinc.analysis.resampling import Noise
@@ -19,7 +21,9 @@ from mlinc.fitting.solution import Solution
 from mlinc.fitting.study import Study
 from mlinc.workers import batches
 
-BATCH = 50  # samples that a worker takes at a time
+TOLERANCE = 1e-6  # of a sample's fit: far below the variation between samples
+BATCH_CELLS = 1 << 20  # of the samples that are held at once: 8 MB
+LARGEST_BATCH = 100  # samples; more gain little, and would leave workers idle
 LEVEL = 0.95
 SMALLEST_SHARE = 1e-12  # keeps the logit of a perfect fit finite
 
@@ -66,13 +70,14 @@ class Moments:
     sums: Array = field(default_factory=lambda: np.zeros(()))
     squares: Array = field(default_factory=lambda: np.zeros(()))
 
-    def add(self, value: Array) -> None:
-        difference = value - self.estimate
-        self.count += 1
-        self.sums, self.squares = self.sums + difference, self.squares + self._squared(difference)
+    def add(self, values: Array) -> None:
+        """`values` has the samples along its first axis."""
+        differences = values - self.estimate
+        self.count += len(values)
+        self.sums, self.squares = self.sums + differences.sum(axis=0), self.squares + self._squares(differences)
 
-    def _squared(self, values: Array) -> Array:
-        return values[:, :, None] * values[:, None] if self.crossed else values**2
+    def _squares(self, values: Array) -> Array:
+        return np.asarray(np.einsum("sir,siq->irq" if self.crossed else "s...,s...->...", values, values))
 
     @property
     def bias(self) -> Array:
@@ -81,59 +86,58 @@ class Moments:
     @property
     def spread(self) -> Array:
         """Variances, or with `crossed` a covariance matrix per row."""
-        return (self.squares - self._squared(self.sums) / self.count) / (self.count - 1)
+        return (self.squares - self._squares(self.sums[None]) / self.count) / (self.count - 1)
 
 
 class Tally:
     """All that is kept of the samples."""
 
-    def __init__(self, estimates: Mapping[Quantity, Array]) -> None:
+    def __init__(self, estimates: Mapping[Quantity, Array], true_fit: float) -> None:
         self.moments = {name: Moments(value, crossed=name[0] == "loadings") for name, value in estimates.items()}
-        self.excess = Moments(np.zeros(1))  # of a sample's fit over its population's, in logits
+        self.excess = Moments(_logit(true_fit))  # of a sample's fit over its population's, in logits
         self.turns: dict[int, Array] = {}  # sums of squared angles
+        self.failures = Counter[str]()
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, results: Sequence[Outcome | str]) -> None:
+        self.failures.update(result for result in results if isinstance(result, str))
+        outcomes = [result for result in results if isinstance(result, Outcome)]
+        if not outcomes:
+            return
         for name, moments in self.moments.items():
-            moments.add(outcome.quantities[name])
-        self.excess.add(_logit(outcome.quantities["fit", 0]) - _logit(outcome.true_fit))
-        for axis, mixing in outcome.mixing.items():
-            self.turns[axis] = self.turns.get(axis, 0) + np.arctan2(np.abs(mixing), np.abs(np.diag(mixing))) ** 2
+            moments.add(np.array([outcome.quantities[name] for outcome in outcomes]))
+        self.excess.add(_logit(np.array([outcome.quantities["fit", 0] for outcome in outcomes])))
+        for axis in outcomes[0].mixing:
+            mixing = np.abs([outcome.mixing[axis] for outcome in outcomes])
+            angles = np.arctan2(mixing, np.einsum("srr->sr", mixing)[:, None])
+            self.turns[axis] = self.turns.get(axis, 0) + (angles**2).sum(axis=0)
 
 
 def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, mapper: Mapper | None) -> Bootstrap:
     """`start` is the solution as it was fitted, and `shown` what rotation or alignment has made of it."""
     assert request.analysis.bootstrap is not None
-    samples = request.analysis.bootstrap.samples
-    noise = Noise.of(study.problem, start) if request.bootstrap_axis is None else None
-    resampler = Resampler(study, start, shown, request, noise)
-    tally, failures = Tally(resampler.quantities(shown)), Counter[str]()
-    for outcome in batches("Bootstrapping", resampler, samples, BATCH, mapper):
-        if isinstance(outcome, str):
-            failures[outcome] += 1
-        else:
-            tally.add(outcome)
-    if tally.excess.count < 2:
-        return Bootstrap(samples, failures)
-    return _summary(tally, resampler, Bootstrap(samples, failures))
-
-
-def _freedom(resampler: Resampler) -> tuple[float, float]:
-    """The degrees of freedom of a variance, and the factor by which drawn levels understate it."""
-    problem, axis = resampler.study.problem, resampler.axis
+    samples, axis = request.analysis.bootstrap.samples, request.bootstrap_axis
+    problem = study.problem.with_settings(tolerance=max(study.problem.settings.tolerance, TOLERANCE))
+    draws: Draws
     if axis is None:
-        assert resampler.noise is not None
-        return resampler.noise.freedom, 1.0
-    levels = problem.data.shape[axis]
-    spent = max(problem.room(axis, dimension) for dimension in problem.dimensions) if resampler.follows_design else 1
-    freedom = max(levels - spent, 1)
-    return freedom, levels / freedom
+        draws = ResidualDraws(problem, start, Noise.of(problem, start))
+    else:
+        draws = LevelDraws(replace(study, problem=problem), start, axis)
+    resampler = Resampler(draws, shown, request)
+    tally = Tally(resampler.quantities(shown), draws.true_fit)
+    size = int(np.clip(BATCH_CELLS // problem.data.cells.size, 1, LARGEST_BATCH))
+    results = batches("Bootstrapping", resampler, samples, size, mapper)
+    while part := list(islice(results, size)):
+        tally.add(part)
+    if tally.excess.count < 2:
+        return Bootstrap(samples, tally.failures)
+    return _summary(tally, draws, samples)
 
 
-def _summary(tally: Tally, resampler: Resampler, counts: Bootstrap) -> Bootstrap:
+def _summary(tally: Tally, draws: Draws, samples: int) -> Bootstrap:
     from scipy.special import fdtri, stdtrit
 
-    (freedom, widening), count = _freedom(resampler), tally.excess.count
-    freedom = 1 / (1 / freedom + 1 / (count - 1))  # few samples make a variance less certain still
+    widening, count = draws.widening, tally.excess.count
+    freedom = 1 / (1 / draws.freedom + 1 / (count - 1))  # few samples make a variance less certain still
     quantile, intervals, covariances = float(stdtrit(freedom, (1 + LEVEL) / 2)), {}, {}
     for (kind, axis), moments in tally.moments.items():
         estimate, variances = moments.estimate, widening * moments.spread
@@ -151,7 +155,7 @@ def _summary(tally: Tally, resampler: Resampler, counts: Bootstrap) -> Bootstrap
         intervals[kind, axis] = Interval(estimate, error, lower, upper)
     angles = {axis: np.degrees(np.sqrt(widening * squares / count)) for axis, squares in tally.turns.items()}
     radius = float(np.sqrt(2 * fdtri(2, freedom, LEVEL)))
-    return Bootstrap(counts.samples, counts.failures, intervals, covariances, angles, freedom, quantile, radius)
+    return Bootstrap(samples, tally.failures, intervals, covariances, angles, freedom, quantile, radius)
 
 
 def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: float) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""One bootstrap sample: drawn, fitted, treated as the estimate was, and matched to it."""
+"""Bootstrap samples: fitted, treated as the estimate was, and matched to it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,62 +6,42 @@ from functools import cached_property
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import lengths
+from mlinc.algebra.subspaces import solved
 from mlinc.analysis.alignment import Reference, align
+from mlinc.analysis.bootstrap_draws import Draws, Sample
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.analysis.request import Request
-from mlinc.analysis.resampling import Noise, resampled
-from mlinc.analysis.rotation import rotate, turning_blocks
+from mlinc.analysis.rotation import configuration, rotate
 from mlinc.errors import InputError
-from mlinc.fitting.canonical import normalised, principal_core
-from mlinc.fitting.fit import fit
-from mlinc.fitting.misfit import compared, residuals
+from mlinc.fitting.canonical import normalised
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
-from mlinc.fitting.study import Study
 
 STREAM = 12
-TOLERANCE = 1e-6  # far below the variation between samples
+FAULTS = (InputError, np.linalg.LinAlgError)
 
 Quantity = tuple[str, int]  # a kind (loadings, coefficients, core, common_core or fit) and an axis
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A problem and the start of its fit. `levels` are those drawn, if levels are resampled."""
-
-    problem: Problem
-    start: Solution
-    levels: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """What one sample gave.
 
-    `true_fit` is the fit that the sample's own population has. `mixing` has, per axis, components × components:
-    column r holds the sample's component r in terms of the estimate's.
+    `mixing` is components × components per axis: column r is the sample's component r in terms of the estimate's.
     """
 
     quantities: dict[Quantity, Array]
-    true_fit: float
     mixing: dict[int, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """`start` is the unrotated solution, and `shown` the one that the user gets. Without `noise`, levels are drawn."""
+    """`shown` is the solution that the user gets, after any rotation or alignment."""
 
-    study: Study
-    start: Solution
+    draws: Draws
     shown: Solution
     request: Request
-    noise: Noise | None
-
-    @property
-    def axis(self) -> int | None:
-        return self.request.bootstrap_axis
 
     @property
     def own_axes(self) -> bool:
@@ -70,120 +50,117 @@ class Resampler:
         return self.request.analysis.bootstrap.match == "axes"
 
     @cached_property
-    def follows_design(self) -> bool:
-        """Whether the resampled mode is known for all levels, sampled or not, from their attributes."""
-        dimensions = self.study.problem.dimensions
-        return all(any(axis == self.axis and own.design for axis, own in d.constraints.items()) for d in dimensions)
+    def reference(self) -> Reference:
+        return Reference.of(self.draws.problem, self.shown)
 
     @cached_property
-    def reference(self) -> Reference:
-        return Reference.of(self.study.problem, self.shown)
+    def _duals(self) -> dict[int, Array]:
+        return {axis: _dual(matrix) for axis, matrix in self.reference.configurations.items()}
 
     def __call__(self, numbers: range) -> list[Outcome | str]:
         """For each of these samples its outcome, or the reason why it failed."""
-        return [self._attempt(number) for number in numbers]
+        drawn = [self._drawn(number) for number in numbers]
+        samples = [sample for sample in drawn if isinstance(sample, Sample)]
+        outcomes = map(self._judged, samples, self._fitted(samples))
+        return [sample if isinstance(sample, str) else next(outcomes) for sample in drawn]
 
-    def _attempt(self, number: int) -> Outcome | str:
+    def _drawn(self, number: int) -> Sample | str:
         try:
-            sample = self._drawn(number)
-            if self._lacks_category(sample.problem):
-                return "lacked a category of the design"
-            found = fit(sample.problem, sample.start)
-        except (InputError, np.linalg.LinAlgError):
+            sample = self.draws.draw(self.draws.problem.settings.generator(STREAM, number))
+        except FAULTS:
             return "could not be prepared or fitted"
+        return "lacked a category of the design" if self.draws.lacks_category(sample) else sample
+
+    def _fitted(self, samples: list[Sample]) -> list[Solution | None]:
+        """All at once; or one by one if any of them fails, so that it takes no other with it."""
+        model, problems = self.draws.problem.model, [sample.problem for sample in samples]
+        try:
+            return list(model.solve_many(problems, [sample.start for sample in samples])) if samples else []
+        except FAULTS:
+            return [self._fitted([sample])[0] for sample in samples] if len(samples) > 1 else [None]
+
+    def _judged(self, sample: Sample, found: Solution | None) -> Outcome | str:
+        if found is None:
+            return "could not be prepared or fitted"
+        if not _is_normalised(sample.problem, found):
+            found = normalised(sample.problem, found)
         if degeneracy(sample.problem, found):
             return "were degenerate"
         if not found.search.best.converged:
             return "did not converge"
         try:
-            return self._outcome(sample, found)
-        except (InputError, np.linalg.LinAlgError):
+            return self._on_own_axes(sample, found) if self.own_axes else self._turned_to_estimate(sample, found)
+        except FAULTS:
             return "could not be rotated"
 
-    def _drawn(self, number: int) -> Sample:
-        problem = self.study.problem
-        generator, tolerance = problem.settings.generator(STREAM, number), max(problem.settings.tolerance, TOLERANCE)
-        if self.axis is None:
-            assert self.noise is not None
-            sample = resampled(problem, self.start, self.noise, generator)
-            return Sample(sample.with_settings(tolerance=tolerance), self.start, None)
-        levels = np.sort(generator.integers(problem.data.shape[self.axis], size=problem.data.shape[self.axis]))
-        sample = self.study.sample(self.axis, levels).with_settings(tolerance=tolerance)
-        return Sample(sample, self.start.taken(self.axis, levels), levels)
-
-    def _lacks_category(self, sample: Problem) -> bool:
-        problem, axis = self.study.problem, self.axis
-        pairs = zip(sample.dimensions, problem.dimensions)
-        return axis is not None and any(sample.room(axis, new) < problem.room(axis, old) for new, old in pairs)
-
-    def _outcome(self, sample: Sample, found: Solution) -> Outcome:
-        whole, reference, mixing = self.study.problem, self._for(sample, self.reference), {}
-        if self.own_axes:
-            found = align(sample.problem, self._treated(sample, found), reference, turning=False)
-            mixing = {axis: _mixing(reference, found, axis) for axis in reference.configurations}
-            quantities = self.quantities(found, self._at_all_levels(sample.problem, found))
-        elif self.follows_design:
-            reference = replace(self.reference, oblique=self.reference.oblique | {self.axis or 0})
-            quantities = self.quantities(align(whole, self._at_all_levels(sample.problem, found), reference))
-        else:
-            quantities = self.quantities(align(sample.problem, found, reference))
-        return Outcome(quantities, self._true_fit(sample), mixing)
-
-    def _for(self, sample: Sample, reference: Reference) -> Reference:
-        return reference if self.axis is None or sample.levels is None else reference.taken(self.axis, sample.levels)
-
-    def _treated(self, sample: Sample, found: Solution) -> Solution:
-        """Principal axes, and then the job's rotation or alignment (Timmerman, Kiers and Smilde, 2007)."""
-        problem, rotation = sample.problem, self.request.rotation
-        if problem.ranks and turning_blocks(problem):  # from a start, Tucker models keep its orientation
-            found = principal_core(found)
-        if rotation and self.axis is not None and sample.levels is not None:
-            rotation = rotation.taken(self.axis, sample.levels)
-        if rotation:
-            found = rotate(problem, found, rotation)
+    def _on_own_axes(self, sample: Sample, found: Solution) -> Outcome:
+        """The job's rotation or alignment, and then order and sign only (Timmerman, Kiers and Smilde, 2007)."""
+        problem, reference = sample.problem, sample.own(self.reference)
+        if self.request.rotation:
+            found = rotate(problem, found, sample.own_rotation(self.request.rotation))
         if self.request.reference:
-            found = align(problem, found, self._for(sample, self.request.reference))
-        return found
+            found = align(problem, found, sample.own(self.request.reference))
+        mixing = self._mixing(reference, found)
+        if not all(map(_in_place, mixing.values())) or (found.diagonal and found.core.min() < 0):
+            found = align(problem, found, reference, turning=False)
+            mixing = self._mixing(reference, found)
+        placed = normalised(self.draws.problem, self._placed(sample, found)) if self.draws.follows_design else found
+        return Outcome(self.quantities(found, placed), mixing)
 
-    def _at_all_levels(self, sample: Problem, found: Solution) -> Solution:
-        """The solution with the levels of the data in place of those drawn, if a design places them."""
-        if self.axis is None or not self.follows_design:
-            return found
-        problem, own = self.study.problem, regressions(sample, found, self.axis)
-        scores = np.empty_like(found.scores(self.axis, sample.data.labels)[0])
-        for part, whole in zip(own, regressions(problem, self.shown, self.axis)):
-            scores[:, part.places] = whole.design.matrix @ part.coefficients
-        placed = found.with_scores(self.axis, scores)
-        return normalised(problem, placed) if self.own_axes else placed
+    def _mixing(self, reference: Reference, found: Solution) -> dict[int, Array]:
+        mixing = {}
+        for axis, matrix in reference.configurations.items():
+            dual = _dual(matrix) if axis == self.draws.axis else self._duals[axis]
+            mixing[axis] = dual @ configuration(found, axis)
+        return mixing
 
-    def _true_fit(self, sample: Sample) -> float:
-        """Drawn levels have the data as their population. Drawn residuals have the fitted values as their signal."""
-        if sample.levels is not None:
-            return self.shown.fit_percent
-        problem, start = sample.problem, replace(self.start, completed=None)
-        lost, total = (problem.loss.of_cells(cells(problem, start)) for cells in (residuals, compared))
-        return 100 * (1 - lost / total)
+    def _turned_to_estimate(self, sample: Sample, found: Solution) -> Outcome:
+        if self.draws.axis is None or not self.draws.follows_design:
+            return Outcome(self.quantities(align(sample.problem, found, sample.own(self.reference))), {})
+        reference = replace(self.reference, oblique=self.reference.oblique | {self.draws.axis})
+        return Outcome(self.quantities(align(self.draws.problem, self._placed(sample, found), reference)), {})
+
+    def _placed(self, sample: Sample, found: Solution) -> Solution:
+        """The solution with the data's own levels in place of those drawn, where their design puts them."""
+        axis = self.draws.axis
+        assert axis is not None
+        scores = np.empty_like(found.scores(axis, sample.problem.data.labels)[0])
+        for own, whole in zip(regressions(sample.problem, found, axis), regressions(self.draws.problem, self.shown, axis)):
+            scores[:, own.places] = whole.design.matrix @ own.coefficients
+        return found.with_scores(axis, scores)
 
     def quantities(self, solution: Solution, placed: Solution | None = None) -> dict[Quantity, Array]:
         """What gets an interval. `placed` is the solution at the data's own levels, where that is another.
 
         A level that is resampled has no value of its own across samples, unless its design gives it one.
         """
-        problem, placed = self.study.problem, placed or solution
-        known = [axis for axis in problem.own_axes if axis != self.axis or self.follows_design]
+        problem, drawn, placed = self.draws.problem, self.draws.axis, placed or solution
+        known = [axis for axis in problem.own_axes if axis != drawn or self.draws.follows_design]
         found = {("loadings", axis): placed.loadings[axis] for axis in known if axis in placed.loadings}
         for axis in known:
             if parts := regressions(problem, placed, axis):
                 found["coefficients", axis] = coefficient_matrix(parts)[2]
-        if self.axis is None or self.axis in solution.loadings:
+        if drawn is None or drawn in solution.loadings:
             found["core", 0] = solution.core if self.shown.diagonal else solution.full_core
-        elif self.axis in known:
+        elif drawn in known:
             found["core", 0] = placed.full_core
         else:
-            found["common_core", self.axis] = solution.common_core(self.axis)
+            found["common_core", drawn] = solution.common_core(drawn)
         return found | {("fit", 0): np.array([solution.fit_percent])}
 
 
-def _mixing(reference: Reference, solution: Solution, axis: int) -> Array:
-    own, other = reference.shared(solution, axis), reference.configurations[axis]
-    return np.linalg.lstsq(other / lengths(other), own)[0]
+def _is_normalised(problem: Problem, solution: Solution) -> bool:
+    """A quick check that spares a Tucker model's samples, whose loadings come with length 1."""
+    squares = np.concatenate([np.vecdot(matrix.T, matrix.T) for matrix in solution.loadings.values()])
+    return bool(problem.ranks and not problem.metrics and np.abs(squares - 1).max() < 1e-12)
+
+
+def _dual(matrix: Array) -> Array:
+    """Components × levels: gives the coefficients of a regression on the columns, scaled to length 1."""
+    gram = matrix.T @ matrix
+    return np.asarray(np.sqrt(gram.diagonal())[:, None] * solved(gram, matrix.T))
+
+
+def _in_place(mixing: Array) -> bool:
+    """Whether each component is most like the estimate's of the same place, and has its sign."""
+    return bool((mixing.diagonal() >= np.abs(mixing).max(axis=0)).all())

@@ -20,6 +20,7 @@ from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 
 ABSORBED = 0.1  # a direction with less than this share of the cells' residual variance has been fitted away
+FEWEST_UNITS = 10  # from fewer, the spread of their sums of squares is too poorly known
 MOST_LEVERAGE = 0.8  # beyond it a residual is mostly rounding and model error, which must not be blown up
 
 
@@ -38,6 +39,7 @@ class Noise:
     inverse_roots: Mapping[int, Array]  # lead back from these coordinates to the data's
     held: Array  # what the covariates explain of the residuals, which is no noise
     freedom: float  # the degrees of freedom behind the variance of one loading
+    fitted_squares: float  # how much of the noise's sum of squares the fit has taken for signal
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution) -> "Noise":
@@ -45,6 +47,7 @@ class Noise:
         counts = ~np.isnan(left)
         held = _of_covariates(problem, np.nan_to_num(left), counts)
         roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+        taken = problem.loss.of_cells(left - held) * (counted_cells(problem) / _residual_freedom(problem) - 1)
         left = _multiplied(np.nan_to_num(left) - held, roots) * counts
         fitted = _multiplied(solution.fitted(), roots).reshape(-1, left.shape[-1])
         scores, loadings = _singular_vectors(fitted)
@@ -54,7 +57,7 @@ class Noise:
             absorbed, kept = _split_directions(left, by_cell, loadings)
             by_row = _enlarged_rows(problem, left, scores, absorbed, kept) * counts
         inverses = {axis: _inverse(root) for axis, root in roots.items()}
-        return cls(by_cell, by_row, absorbed, counts, inverses, held, _freedom_of_loading(problem))
+        return cls(by_cell, by_row, absorbed, counts, inverses, held, _freedom_of_loading(problem), taken)
 
     def draw(self, generator: np.random.Generator) -> Array:
         """Noise on the scale of the data, not yet centred."""
@@ -67,12 +70,17 @@ class Noise:
         return _multiplied(noise * self._size(generator), self.inverse_roots)
 
     def _size(self, generator: np.random.Generator) -> float:
-        """Signs leave the sum of squares as it is. So it is drawn too, as that of rows or pairs taken at random."""
-        if self.by_row is None:
-            upper = np.triu(np.ones(self.counts.shape, bool))
-            squares, cells = (self.by_cell**2 + self.by_cell.mT**2)[upper], (1.0 * self.counts + self.counts.mT)[upper]
+        """Signs leave the sum of squares as it is. So it is drawn too, as that of units taken at random.
+
+        The units are the levels of the first mode, which may differ in their noise, or else rows or pairs.
+        """
+        squares, cells = (self.by_cell if self.by_row is None else self.by_row) ** 2, 1.0 * self.counts
+        if self.by_row is None and (cells.ndim == 2 or len(cells) < FEWEST_UNITS):
+            upper = np.triu(np.ones(cells.shape, bool))
+            squares, cells = (squares + squares.mT)[upper], (cells + cells.mT)[upper]
         else:
-            squares, cells = np.vecdot(self.by_row, self.by_row).ravel(), self.counts.sum(axis=-1).ravel()
+            units = len(cells) if len(cells) >= FEWEST_UNITS else cells.size // cells.shape[-1]
+            squares, cells = squares.reshape(units, -1).sum(axis=1), cells.reshape(units, -1).sum(axis=1)
         drawn = generator.integers(len(squares), size=len(squares))
         if not squares[drawn].any():
             return 1.0
