@@ -20,11 +20,11 @@ from mlinc.algebra.products import Array, mode_product
 from mlinc.algebra.streamed import Mapper
 from mlinc.workers import replicates
 
-RUNS = 24  # per row; `runs=N` on the command line sets another number
+RUNS = 20  # per row; `runs=N` on the command line sets another number
 SAMPLES = 25  # per bootstrap; the t quantile allows for so few
 SOLVER = {"starts": 2, "tolerance": 1e-8}
 QUANTITIES = ("loadings", "coefficients", "core", "fit")
-WARNINGS = {"close_axes", "weak_axes", "bootstrap_failed", "degenerate"}
+WARNINGS = {"close_axes", "bootstrap_failed", "degenerate"}
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,12 @@ def coverage(result: mlinc.Result, truth: Truth) -> dict[str, float]:
 
     if "intervals_fit" not in result.tables:
         return {}
-    core = truth.core
-    if core.size < len(result.tables["intervals_core"]["lower"]):  # a design places the slices, about their mean
-        core = None
     found = {
         "loadings": np.concatenate([inside(f"bootstrap_{mode}", matrix) for mode, matrix in truth.loadings.items()]),
         "fit": inside("intervals_fit", truth.fit_percent),
     }
-    if core is not None:
-        found["core"] = inside("intervals_core", core)
+    if truth.core.size == len(result.tables["intervals_core"]["lower"]):  # not so where a design places the slices
+        found["core"] = inside("intervals_core", truth.core)
     if "intervals_coefficients_a" in result.tables:
         found["coefficients"] = inside("intervals_coefficients_a", truth.coefficients)
     return {name: float(hits.mean()) for name, hits in found.items()}

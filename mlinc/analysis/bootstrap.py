@@ -13,17 +13,17 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
+from mlinc.analysis.bootstrap_axes import Frames, angles
 from mlinc.analysis.bootstrap_draws import Draws, LevelDraws, ResidualDraws
 from mlinc.analysis.bootstrap_samples import Outcome, Quantity, Resampler
 from mlinc.analysis.request import Request
-from mlinc.analysis.resampling import Noise
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.study import Study
 from mlinc.workers import batches
 
 TOLERANCE = 1e-6  # of a sample's fit: far below the variation between samples
 BATCH_CELLS = 1 << 20  # of the samples that are held at once: 8 MB
-LARGEST_BATCH = 100  # samples; more gain little, and would leave workers idle
+LARGEST_BATCH = 100  # samples; more gain little
 LEVEL = 0.95
 SMALLEST_SHARE = 1e-12  # keeps the logit of a perfect fit finite
 
@@ -50,7 +50,7 @@ class Bootstrap:
     failures: Mapping[str, int]  # by reason
     intervals: Mapping[Quantity, Interval] = field(default_factory=dict)
     covariances: Mapping[int, Array] = field(default_factory=dict)  # levels × components × components
-    angles: Mapping[int, Array] = field(default_factory=dict)  # root mean square turn between two components, degrees
+    angles: Mapping[int, Array] = field(default_factory=dict)  # the root mean square of `bootstrap_axes.angles`
     freedom: float = 0.0
     quantile: float = 0.0
     radius: float = 0.0
@@ -84,6 +84,11 @@ class Moments:
         return self.sums / self.count
 
     @property
+    def mean_squares(self) -> Array:
+        """Like `spread`, but about the estimate and not about the samples' mean."""
+        return self.squares / self.count
+
+    @property
     def spread(self) -> Array:
         """Variances, or with `crossed` a covariance matrix per row."""
         return (self.squares - self._squares(self.sums[None]) / self.count) / (self.count - 1)
@@ -107,9 +112,8 @@ class Tally:
             moments.add(np.array([outcome.quantities[name] for outcome in outcomes]))
         self.excess.add(_logit(np.array([outcome.quantities["fit", 0] for outcome in outcomes])))
         for axis in outcomes[0].mixing:
-            mixing = np.abs([outcome.mixing[axis] for outcome in outcomes])
-            angles = np.arctan2(mixing, np.einsum("srr->sr", mixing)[:, None])
-            self.turns[axis] = self.turns.get(axis, 0) + (angles**2).sum(axis=0)
+            turned = angles(np.array([outcome.mixing[axis] for outcome in outcomes]))
+            self.turns[axis] = self.turns.get(axis, 0) + (turned**2).sum(axis=0)
 
 
 def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, mapper: Mapper | None) -> Bootstrap:
@@ -119,43 +123,51 @@ def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, 
     problem = study.problem.with_settings(tolerance=max(study.problem.settings.tolerance, TOLERANCE))
     draws: Draws
     if axis is None:
-        draws = ResidualDraws(problem, start, Noise.of(problem, start))
+        draws = ResidualDraws.of(problem, start)
     else:
         draws = LevelDraws(replace(study, problem=problem), start, axis)
-    resampler = Resampler(draws, shown, request)
+    resampler = Resampler(draws, shown, request, Frames.of(problem, shown))
     tally = Tally(resampler.quantities(shown), draws.true_fit)
-    size = int(np.clip(BATCH_CELLS // problem.data.cells.size, 1, LARGEST_BATCH))
+    size = _batch_size(samples, problem.data.cells.size)
     results = batches("Bootstrapping", resampler, samples, size, mapper)
     while part := list(islice(results, size)):
         tally.add(part)
     if tally.excess.count < 2:
         return Bootstrap(samples, tally.failures)
-    return _summary(tally, draws, samples)
+    return _summary(tally, resampler, samples)
 
 
-def _summary(tally: Tally, draws: Draws, samples: int) -> Bootstrap:
+def _batch_size(samples: int, cells: int) -> int:
+    """Large enough to share a solver's overhead, and small enough to leave ten batches for the workers."""
+    return max(min(max(samples // 10, 10), LARGEST_BATCH, BATCH_CELLS // cells), 1)
+
+
+def _summary(tally: Tally, resampler: Resampler, samples: int) -> Bootstrap:
     from scipy.special import fdtri, stdtrit
 
-    widening, count = draws.widening, tally.excess.count
+    draws, widening, count = resampler.draws, resampler.draws.widening, tally.excess.count
     freedom = 1 / (1 / draws.freedom + 1 / (count - 1))  # few samples make a variance less certain still
     quantile, intervals, covariances = float(stdtrit(freedom, (1 + LEVEL) / 2)), {}, {}
+    slack = np.sqrt(1 + 1 / count)  # a bias is itself estimated from the samples
     for (kind, axis), moments in tally.moments.items():
-        estimate, variances = moments.estimate, widening * moments.spread
+        # Axes that turn move their loadings along an arc, to one side of the estimate. The interval must span that.
+        on_arc = resampler.own_axes and kind in ("loadings", "coefficients")
+        estimate, variances = moments.estimate, widening * (moments.mean_squares if on_arc else moments.spread)
         if moments.crossed:
             covariances[axis], variances = variances, np.einsum("irr->ir", variances)
         error = np.sqrt(variances.clip(0))
         if kind == "fit":
             spread = np.sqrt(widening * tally.excess.spread.clip(0))
-            lower, upper = map(_percent, corrected_limits(_logit(estimate), tally.excess.bias, spread, freedom))
+            lower, upper = map(_percent, corrected_limits(_logit(estimate), tally.excess.bias, slack * spread, freedom))
             lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)  # whatever the logit's rounding
         elif kind in ("core", "common_core"):
-            lower, upper = corrected_limits(estimate, moments.bias, error, freedom)
+            lower, upper = corrected_limits(estimate, moments.bias, slack * error, freedom)
         else:
             lower, upper = estimate - quantile * error, estimate + quantile * error
         intervals[kind, axis] = Interval(estimate, error, lower, upper)
-    angles = {axis: np.degrees(np.sqrt(widening * squares / count)) for axis, squares in tally.turns.items()}
+    turns = {axis: np.sqrt(widening * squares / count) for axis, squares in tally.turns.items()}
     radius = float(np.sqrt(2 * fdtri(2, freedom, LEVEL)))
-    return Bootstrap(samples, tally.failures, intervals, covariances, angles, freedom, quantile, radius)
+    return Bootstrap(samples, tally.failures, intervals, covariances, turns, freedom, quantile, radius)
 
 
 def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: float) -> tuple[Array, Array]:

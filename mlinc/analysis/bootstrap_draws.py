@@ -9,10 +9,14 @@ from mlinc.algebra.products import Array
 from mlinc.analysis.alignment import Reference
 from mlinc.analysis.resampling import Noise, resampled
 from mlinc.analysis.rotation import Rotation
+from mlinc.design.constraint import Design
 from mlinc.errors import InputError
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
+from mlinc.fitting.specification import Dimension
 from mlinc.fitting.study import Study
+
+LEAST_SIGNAL = 0.5  # as a share of the fitted values; a lower estimate of it is too uncertain to divide by
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,19 @@ class ResidualDraws:
     problem: Problem
     start: Solution
     noise: Noise
+    true_fit: float
     axis: None = None
     follows_design: bool = False
     widening: float = 1.0  # the noise is already enlarged
+
+    @classmethod
+    def of(cls, problem: Problem, start: Solution) -> "ResidualDraws":
+        """Fitted values hold some noise, and so are stronger than the true signal. The noise is raised in step."""
+        noise, fitted = Noise.of(problem, start), max(start.ss_total - start.ss_residual, 1e-300)
+        covariates = max(start.ss_residual - noise.residual_squares, 0)
+        noise = noise.times(max(1 - noise.fitted_squares / fitted, LEAST_SIGNAL) ** -0.5)
+        total = fitted + covariates + noise.residual_squares + noise.fitted_squares
+        return cls(problem, start, noise, 100 * fitted / total)
 
     def draw(self, generator: np.random.Generator) -> Sample:
         return Sample(resampled(self.problem, self.start, self.noise, generator), self.start)
@@ -52,11 +66,6 @@ class ResidualDraws:
     @property
     def freedom(self) -> float:
         return self.noise.freedom
-
-    @property
-    def true_fit(self) -> float:
-        total = self.start.ss_total
-        return self.start.fit_percent * total / (total + self.noise.fitted_squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +90,9 @@ class LevelDraws:
         return Sample(problem, self.start.taken(self.axis, levels), self.axis, levels)
 
     def _taken(self, levels: Array) -> Problem:
-        return replace(self.problem, target=replace(self.problem.target, data=self.problem.data.take(self.axis, levels)))
+        return replace(
+            self.problem, target=replace(self.problem.target, data=self.problem.data.take(self.axis, levels))
+        )
 
     @cached_property
     def _prepared_singly(self) -> bool:
@@ -102,19 +113,27 @@ class LevelDraws:
 
     def lacks_category(self, sample: Sample) -> bool:
         pairs = zip(sample.problem.dimensions, self.problem.dimensions)
-        return any(sample.problem.room(self.axis, new) < self.problem.room(self.axis, old) for new, old in pairs)
+        return any(self._spent(new) < self._spent(old) for new, old in pairs if self._design(old))
+
+    def _design(self, dimension: Dimension) -> Design | None:
+        """The mode's design, with any covariates."""
+        return dimension.constraints[self.axis].regressors if self.axis in dimension.constraints else None
+
+    def _spent(self, dimension: Dimension) -> int:
+        """The degrees of freedom that the design takes, or the covariates, or else a mean."""
+        if design := self._design(dimension):
+            return int(design.span.basis.shape[1])
+        return max(self.size - self.problem.room(self.axis, dimension), 1)
 
     @cached_property
     def follows_design(self) -> bool:
         """Whether the mode is known for all levels, drawn or not, from their attributes."""
-        return all(self.axis in d.constraints and d.constraints[self.axis].design for d in self.problem.dimensions)
+        return all(map(self._design, self.problem.dimensions))
 
     @property
     def freedom(self) -> float:
-        """The levels, less the columns of their design."""
-        problem = self.problem
-        spent = max(problem.room(self.axis, each) for each in problem.dimensions) if self.follows_design else 1
-        return max(self.size - spent, 1)
+        spent = [self._spent(dimension) for dimension in self.problem.dimensions]
+        return max(self.size - (max(spent) if self.follows_design else min(spent)), 1)
 
     @property
     def widening(self) -> float:

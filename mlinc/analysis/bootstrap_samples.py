@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import solved
 from mlinc.analysis.alignment import Reference, align
+from mlinc.analysis.bootstrap_axes import Frames, in_place
 from mlinc.analysis.bootstrap_draws import Draws, Sample
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.analysis.request import Request
-from mlinc.analysis.rotation import configuration, rotate
+from mlinc.analysis.rotation import rotate
 from mlinc.errors import InputError
 from mlinc.fitting.canonical import normalised
 from mlinc.fitting.problem import Problem
@@ -26,10 +26,7 @@ Quantity = tuple[str, int]  # a kind (loadings, coefficients, core, common_core 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one sample gave.
-
-    `mixing` is components × components per axis: column r is the sample's component r in terms of the estimate's.
-    """
+    """What one sample gave. `mixing` is that of `Frames`, and is empty if the sample was turned to the estimate."""
 
     quantities: dict[Quantity, Array]
     mixing: dict[int, Array]
@@ -42,6 +39,7 @@ class Resampler:
     draws: Draws
     shown: Solution
     request: Request
+    frames: Frames
 
     @property
     def own_axes(self) -> bool:
@@ -52,10 +50,6 @@ class Resampler:
     @cached_property
     def reference(self) -> Reference:
         return Reference.of(self.draws.problem, self.shown)
-
-    @cached_property
-    def _duals(self) -> dict[int, Array]:
-        return {axis: _dual(matrix) for axis, matrix in self.reference.configurations.items()}
 
     def __call__(self, numbers: range) -> list[Outcome | str]:
         """For each of these samples its outcome, or the reason why it failed."""
@@ -95,24 +89,17 @@ class Resampler:
 
     def _on_own_axes(self, sample: Sample, found: Solution) -> Outcome:
         """The job's rotation or alignment, and then order and sign only (Timmerman, Kiers and Smilde, 2007)."""
-        problem, reference = sample.problem, sample.own(self.reference)
+        problem = sample.problem
         if self.request.rotation:
             found = rotate(problem, found, sample.own_rotation(self.request.rotation))
         if self.request.reference:
             found = align(problem, found, sample.own(self.request.reference))
-        mixing = self._mixing(reference, found)
-        if not all(map(_in_place, mixing.values())) or (found.diagonal and found.core.min() < 0):
-            found = align(problem, found, reference, turning=False)
-            mixing = self._mixing(reference, found)
+        mixing = self.frames.mixing(sample, found)
+        if not all(map(in_place, mixing.values())) or (found.diagonal and found.core.min() < 0):
+            found = align(problem, found, sample.own(self.reference), turning=False)
+            mixing = self.frames.mixing(sample, found)
         placed = normalised(self.draws.problem, self._placed(sample, found)) if self.draws.follows_design else found
         return Outcome(self.quantities(found, placed), mixing)
-
-    def _mixing(self, reference: Reference, found: Solution) -> dict[int, Array]:
-        mixing = {}
-        for axis, matrix in reference.configurations.items():
-            dual = _dual(matrix) if axis == self.draws.axis else self._duals[axis]
-            mixing[axis] = dual @ configuration(found, axis)
-        return mixing
 
     def _turned_to_estimate(self, sample: Sample, found: Solution) -> Outcome:
         if self.draws.axis is None or not self.draws.follows_design:
@@ -125,7 +112,9 @@ class Resampler:
         axis = self.draws.axis
         assert axis is not None
         scores = np.empty_like(found.scores(axis, sample.problem.data.labels)[0])
-        for own, whole in zip(regressions(sample.problem, found, axis), regressions(self.draws.problem, self.shown, axis)):
+        for own, whole in zip(
+            regressions(sample.problem, found, axis), regressions(self.draws.problem, self.shown, axis)
+        ):
             scores[:, own.places] = whole.design.matrix @ own.coefficients
         return found.with_scores(axis, scores)
 
@@ -153,14 +142,3 @@ def _is_normalised(problem: Problem, solution: Solution) -> bool:
     """A quick check that spares a Tucker model's samples, whose loadings come with length 1."""
     squares = np.concatenate([np.vecdot(matrix.T, matrix.T) for matrix in solution.loadings.values()])
     return bool(problem.ranks and not problem.metrics and np.abs(squares - 1).max() < 1e-12)
-
-
-def _dual(matrix: Array) -> Array:
-    """Components × levels: gives the coefficients of a regression on the columns, scaled to length 1."""
-    gram = matrix.T @ matrix
-    return np.asarray(np.sqrt(gram.diagonal())[:, None] * solved(gram, matrix.T))
-
-
-def _in_place(mixing: Array) -> bool:
-    """Whether each component is most like the estimate's of the same place, and has its sign."""
-    return bool((mixing.diagonal() >= np.abs(mixing).max(axis=0)).all())

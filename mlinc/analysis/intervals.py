@@ -14,7 +14,7 @@ from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.table import Table, crossed, file_safe
 
-CLOSE_ANGLE = 13  # degrees; two principal axes turn this much when their sizes just differ at the 5% level
+CLOSE_ANGLE = 14  # degrees; two principal axes turn about this much when their sizes just differ at the 5% level
 
 
 def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, request: Request) -> Answer:
@@ -75,25 +75,40 @@ def _failures(bootstrap: Bootstrap) -> list[Notice]:
 
 
 def _close_axes(problem: Problem, solution: Solution, bootstrap: Bootstrap) -> list[Notice]:
-    """Warn of the components that the samples mix in every mode which has them."""
-    pairs, widest = [], 0.0
-    for block in problem.model.blocks(problem) if bootstrap.angles else ():
-        names, angles = solution.names[block.axes[0]], [bootstrap.angles[axis] for axis in block.axes]
+    inner, outer = _close_pairs(problem, solution, bootstrap.angles) if bootstrap.angles else ({}, {})
+    if not inner and not outer:
+        return []
+    message = (
+        f"These axes are too close to tell apart: {'; '.join([*inner, *outer])}. From sample to sample they turn into "
+        f"each other, by up to about {max((inner | outer).values()):.0f}°, so their intervals may be too narrow."
+    )
+    if inner:
+        message += " Read such a pair as one plane."
+    if inner and turning_blocks(problem):
+        message += " For intervals of the plane alone, set analysis.bootstrap.match to subspace."
+    if outer:
+        message += " Try a rank that keeps both the last axis and the next, or neither."
+    return [Notice("close_axes", message)]
+
+
+def _close_pairs(
+    problem: Problem, solution: Solution, angles: Mapping[int, Array]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """In words and with their angles: close pairs of components, and components close to the axis left out.
+
+    Two components count as close only if the samples mix them in every mode that they share.
+    """
+    inner, outer = {}, {}
+    for block in problem.model.blocks(problem):
+        names, turns = solution.names[block.axes[0]], [angles[axis] for axis in block.axes]
         mode = f" of {problem.data.modes[block.axes[0]]!r}" if problem.ranks else ""
         for r, s in combinations(block.columns, 2):
-            if (angle := min(max(each[r, s], each[s, r]) for each in angles)) > CLOSE_ANGLE:
-                pairs.append(f"{names[r]!r} and {names[s]!r}{mode}")
-                widest = max(widest, angle)
-    if not pairs:
-        return []
-    remedy = "Read each pair as one plane."
-    if turning_blocks(problem):
-        remedy += " For intervals of the plane alone, set analysis.bootstrap.match to subspace."
-    message = (
-        f"These axes are too close to tell apart: {'; '.join(pairs)}. From sample to sample they turn into each other "
-        f"(by {widest:.0f}° on average for the closest), so their separate intervals may be too narrow. {remedy}"
-    )
-    return [Notice("close_axes", message)]
+            if (angle := min(max(turn[r, s], turn[s, r]) for turn in turns)) > CLOSE_ANGLE:
+                inner[f"{names[r]!r} and {names[s]!r}{mode}"] = angle
+        for r in block.columns:
+            if (angle := min(turn[len(names) :, r].max(initial=0) for turn in turns)) > CLOSE_ANGLE:
+                outer[f"{names[r]!r}{mode} and the first axis that was left out"] = angle
+    return inner, outer
 
 
 def _bootstrap_tables(problem: Problem, solution: Solution, bootstrap: Bootstrap) -> dict[str, Table]:

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlinc.algebra.products import Array, mode_product
-from mlinc.algebra.subspaces import column_basis
+from mlinc.algebra.subspaces import column_basis, contains
 from mlinc.algebra.tensor import everything
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.metrics import square_root
 from mlinc.fitting.misfit import residuals
 from mlinc.fitting.problem import Problem
-from mlinc.fitting.solution import Solution
+from mlinc.fitting.solution import Solution, in_metric
 
 ABSORBED = 0.1  # a direction with less than this share of the cells' residual variance has been fitted away
 FEWEST_UNITS = 10  # from fewer, the spread of their sums of squares is too poorly known
@@ -39,7 +39,8 @@ class Noise:
     inverse_roots: Mapping[int, Array]  # lead back from these coordinates to the data's
     held: Array  # what the covariates explain of the residuals, which is no noise
     freedom: float  # the degrees of freedom behind the variance of one loading
-    fitted_squares: float  # how much of the noise's sum of squares the fit has taken for signal
+    residual_squares: float  # the part of the noise's sum of squares that the residuals show
+    fitted_squares: float  # the part that the fit has taken for signal
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution) -> "Noise":
@@ -47,7 +48,8 @@ class Noise:
         counts = ~np.isnan(left)
         held = _of_covariates(problem, np.nan_to_num(left), counts)
         roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
-        taken = problem.loss.of_cells(left - held) * (counted_cells(problem) / _residual_freedom(problem) - 1)
+        shown = problem.loss.of_cells(left - held)
+        taken = shown * (counted_cells(problem) / _residual_freedom(problem) - 1)
         left = _multiplied(np.nan_to_num(left) - held, roots) * counts
         fitted = _multiplied(solution.fitted(), roots).reshape(-1, left.shape[-1])
         scores, loadings = _singular_vectors(fitted)
@@ -57,7 +59,16 @@ class Noise:
             absorbed, kept = _split_directions(left, by_cell, loadings)
             by_row = _enlarged_rows(problem, left, scores, absorbed, kept) * counts
         inverses = {axis: _inverse(root) for axis, root in roots.items()}
-        return cls(by_cell, by_row, absorbed, counts, inverses, held, _freedom_of_loading(problem), taken)
+        return cls(by_cell, by_row, absorbed, counts, inverses, held, _freedom_of_loading(problem), shown, taken)
+
+    def times(self, factor: float) -> "Noise":
+        return replace(
+            self,
+            by_cell=factor * self.by_cell,
+            by_row=None if self.by_row is None else factor * self.by_row,
+            residual_squares=factor**2 * self.residual_squares,
+            fitted_squares=factor**2 * self.fitted_squares,
+        )
 
     def draw(self, generator: np.random.Generator) -> Array:
         """Noise on the scale of the data, not yet centred."""
@@ -128,15 +139,17 @@ def _centred(problem: Problem, noise: Array, counts: Array) -> Array:
 
 
 def _covariates(problem: Problem) -> dict[int, Array]:
-    """Per mode, a basis of the columns to which the loadings of every dimension are orthogonal."""
-    bases = {}
+    """Per mode, a basis Z with Z′A = 0 for the loadings A of every dimension: from Condition() or orthogonal_to."""
+    found: dict[int, list[Array]] = {}
     for axis, constraint in problem.constraints:
-        if constraint.excluded is not None:
-            excluded = column_basis(constraint.excluded)
-            allowed = [dimension.basis(axis) for dimension in problem.dimensions]
-            if all(basis is not None and np.abs(basis.T @ excluded).max(initial=0) < 1e-8 for basis in allowed):
-                bases[axis] = excluded
-    return bases
+        candidates = [] if constraint.excluded is None else [constraint.excluded]
+        if constraint.covariates:
+            candidates.append(in_metric(np.asarray(constraint.covariates.matrix), problem.metrics.get(axis)))
+        allowed = [dimension.basis(axis) for dimension in problem.dimensions]
+        for columns in (column_basis(np.asarray(matrix)) for matrix in candidates):
+            if all(basis is not None and np.abs(basis.T @ columns).max(initial=0) < 1e-8 for basis in allowed):
+                found.setdefault(axis, []).append(columns)
+    return {axis: column_basis(np.hstack(parts)) for axis, parts in found.items()}
 
 
 def _of_covariates(problem: Problem, left: Array, counts: Array) -> Array:
@@ -144,7 +157,7 @@ def _of_covariates(problem: Problem, left: Array, counts: Array) -> Array:
     held = np.zeros_like(left)
     for axis, excluded in _covariates(problem).items():
         metric = problem.metrics.get(axis)
-        columns = excluded if metric is None else _multiplied(excluded, {0: _inverse(metric)})
+        columns = excluded if metric is None else in_metric(excluded, _inverse(metric))
         for along in (axis, axis + 1) if problem.paired and axis == problem.ways - 2 else (axis,):
             lines, seen = np.moveaxis((left - held) * counts, along, -1), np.moveaxis(counts, along, -1)
             normal = np.einsum("...i,ip,iq->...pq", seen, excluded, columns, optimize=True)
@@ -168,9 +181,10 @@ def _residual_freedom(problem: Problem) -> float:
     """Cells less parameters, those of the covariates included."""
     cells = float(counted_cells(problem))
     for axis, basis in _covariates(problem).items():
-        centred = axis in problem.target.centred
-        levels = problem.data.shape[axis] - centred
-        cells *= 1 - (basis.shape[1] - centred) / levels
+        constant = in_metric(np.ones((len(basis), 1)), problem.metrics.get(axis))
+        twice = axis in problem.target.centred and contains(basis, constant)  # centring has already taken it
+        share = 1 - (basis.shape[1] - twice) / (len(basis) - (axis in problem.target.centred))
+        cells *= share**2 if problem.paired and axis == problem.ways - 2 else share
     return max(cells - problem.model.parameters(problem), 1)
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import mlinc
+from mlinc.analysis.bootstrap_samples import STREAM
 from tests.planted import CASES
-from tests.support import figure, frame, gappy, noisy, outer
+from tests.support import codes, figure, frame, gappy, noisy, outer
 
 every_model = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 draw = np.random.default_rng(8).standard_normal
@@ -56,3 +58,52 @@ def test_failed_samples_are_counted():
     )
     assert 25 < figure(result, "bootstrap_failed") < 50  # a level is left out of about 36% of samples
     assert any("lacked a category" in notice.message for notice in result.warnings)
+
+
+@pytest.mark.parametrize("steps", [[{"center": "mode2"}, {"scale": "mode1"}], [{"center": "mode1"}]])
+@pytest.mark.parametrize(("model", "rank"), [("tuckals3", [2, 3, 2]), ("tuckals2", {"mode1": 2, "mode2": 2})])
+def test_samples_in_a_batch_equal_fresh_fits_of_the_same_levels(model, rank, steps):
+    analysis = {"bootstrap": {"mode": "mode1", "samples": 6}}
+    result = mlinc.fit(CUBE, model, rank, preprocess=steps, analysis=analysis)
+    estimate, squares = result.loadings["mode2"], 0
+    for number in range(6):
+        levels = np.sort(np.random.default_rng([0, STREAM, number]).integers(20, size=20))
+        fresh = mlinc.fit(CUBE[levels], model, rank, preprocess=steps, solver={"starts": 2}).loadings["mode2"]
+        cosines = estimate.T @ fresh
+        places = linear_sum_assignment(np.abs(cosines), maximize=True)
+        squares += (fresh[:, places[1]] * np.sign(cosines[places]) - estimate) ** 2
+    expected = np.sqrt(squares / 6 * 20 / 19).ravel()
+    np.testing.assert_allclose(result.tables["bootstrap_mode2"]["standard_error"], expected, atol=2e-3)
+
+
+def test_samples_repeat_each_rotation():
+    """Equal components have no principal axes, but simple structure fixes them."""
+    simple = np.kron(np.eye(2), np.ones((4, 1)))
+    array = noisy(
+        np.einsum("ipq,jp,kq->ijk", np.random.default_rng(0).standard_normal((30, 2, 2)), simple, simple), 0.1
+    )
+    keys = {"modes": list("sab"), "analysis": {"bootstrap": {"mode": "s", "samples": 20}}}
+    steps = [{"method": "varimax", "mode": "a"}, {"target": simple, "mode": "b"}]
+    plain, rotated = (mlinc.fit(array, "tuckals2", {"a": 2, "b": 2}, rotate=r, **keys) for r in (None, steps))
+    assert "close_axes" in codes(plain)
+    assert "close_axes" not in codes(rotated)
+    for name in "bootstrap_a", "bootstrap_b":
+        assert rotated.tables[name]["standard_error"].max() < 0.02 < plain.tables[name]["standard_error"].min()
+
+
+def test_a_target_follows_its_resampled_levels():
+    scores = np.linalg.qr(np.random.default_rng(1).standard_normal((40, 2))).Q
+    matrix = noisy(scores @ np.linalg.qr(np.random.default_rng(2).standard_normal((7, 2))).Q.T, 0.05)
+    analysis = {"bootstrap": {"mode": "row", "samples": 20}}
+    result = mlinc.fit(matrix, "cp", 2, rotate={"target": scores, "mode": "row", "oblique": True}, analysis=analysis)
+    assert result.tables["bootstrap_column"]["standard_error"].max() < 0.02
+
+
+@pytest.mark.parametrize("mode", [None, "a", "b"])
+def test_samples_are_aligned_to_the_earlier_result_as_the_estimate_was(here, mode):
+    axes = [np.linalg.qr(np.random.default_rng(size).standard_normal((size, 2))).Q for size in (30, 20)]
+    job = {"model": "cp", "rank": 2, "data": here.wide("data.csv", noisy(axes[0] @ axes[1].T, 0.05), ["a", "b"])}
+    here.run("first", **job)
+    analysis = {"bootstrap": {"mode": mode, "samples": 20}}
+    assert "close_axes" in here.run("free", analysis=analysis, **job).manifest["warning_codes"]
+    assert not here.run("held", analysis=analysis, align_to="results/first", **job).manifest["warning_codes"]

@@ -133,3 +133,44 @@ def test_align_to_swaps_components_on_the_shared_labels(here):
     later = here.run("later", model="cp", rank=2, data=data, align_to="results/earlier")
     pd.testing.assert_series_equal(later["alignment"].congruence, pd.Series([1.0] * 6, name="congruence"))
     assert later["core"].value.is_monotonic_increasing
+
+
+def tucker(rotate):
+    array = np.random.default_rng(3).standard_normal((9, 8, 7))
+    return mlinc.fit(array, "tuckals3", [3, 3, 2], modes=list("abc"), rotate=rotate, solver={"starts": 3})
+
+
+@pytest.mark.parametrize("last", [{"method": "promax", "mode": "c"}, {"method": "simplicity", "mode": "c"}])
+def test_a_list_rotates_each_mode_as_if_it_were_alone(last):
+    target = -np.random.default_rng(4).random((9, 3))
+    steps = [{"target": target, "mode": "a"}, {"method": "varimax", "mode": "b"}, last]
+    result = tucker(steps)
+    np.testing.assert_allclose(result.fitted(), tucker(None).fitted(), atol=1e-10)
+    for step in steps[: 3 if last["method"] == "promax" else 2]:
+        np.testing.assert_allclose(result.loadings[step["mode"]], tucker(step).loadings[step["mode"]], atol=1e-8)
+
+
+def test_an_orthogonal_turn_of_the_third_mode_leaves_the_planes_as_diagonal():
+    alone, both = tucker("diagonal"), tucker(["diagonal", {"method": "varimax", "mode": "c"}])
+    assert both.tables["fit"]["diagonality_percent"][0] == pytest.approx(alone.tables["fit"]["diagonality_percent"][0])
+
+
+@pytest.mark.parametrize(
+    ("steps", "fault"),
+    [
+        (["varimax", {"method": "promax", "mode": "b"}], "would undo rotate.*both turn 'b'"),
+        ([{"method": "simplicity", "mode": "a"}, {"method": "varimax", "mode": "b"}], "Put simplicity last"),
+        (["diagonal", {"method": "oblimin", "mode": "c"}], "Put diagonal last"),
+        (["varimax", "varymax"], "rotate.1.*'varymax', which is not offered"),
+        ([], "is an empty list"),
+    ],
+)
+def test_lists_that_cannot_be_followed_are_refused(steps, fault):
+    with pytest.raises(mlinc.InputError, match=fault):
+        tucker(steps)
+
+
+def test_both_sides_of_a_matrix_cannot_be_turned():
+    steps = [{"method": "varimax", "mode": mode} for mode in ("row", "column")]
+    with pytest.raises(mlinc.InputError, match="the other follows"):
+        mlinc.fit(np.random.default_rng(0).random((6, 5)), "cp", 2, rotate=steps)

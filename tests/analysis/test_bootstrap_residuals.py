@@ -1,0 +1,70 @@
+"""New data from a fit's residuals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mlinc
+from mlinc.algebra.tensor import everything
+from mlinc.analysis.resampling import Noise, resampled
+from tests.planted import CASES
+from tests.support import gappy, noisy
+
+
+def samples(result, count):
+    """The problem, and the new cells less the fitted values."""
+    problem, solution, generator = result._findings.problem, result._findings.solution, np.random.default_rng(0)
+    noise = Noise.of(problem, solution)
+    cells = [resampled(problem, solution, noise, generator).data.values for _ in range(count)]
+    return problem, np.array(cells) - solution.fitted()
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_new_noise_has_the_size_the_gaps_and_the_symmetry_of_the_old(case):
+    whole = noisy(case.array, 0.3, symmetric=case.symmetric)
+    array = gappy(whole, 0.05, symmetric=case.symmetric)
+    problem, noise = samples(case.fit(array, solver={"starts": 2}, analysis={"compare": False}), 30)
+    assert (np.isnan(noise) == np.isnan(problem.data.values)).all()
+    counted = problem.loss.counted(noise, everything(noise.ndim))
+    assert np.nanmean(counted**2) / np.mean((whole - case.array) ** 2) == pytest.approx(1, abs=0.2)
+    if case.symmetric:
+        np.testing.assert_allclose(noise, noise.mT, atol=1e-12)
+
+
+def test_dependence_within_a_row_is_kept():
+    draw = np.random.default_rng(1).standard_normal
+    data = 10 * np.outer(draw(300), [1, 1, 1, 1, -1, -1, -1, -1]) + draw((300, 1)) + 0.5 * draw((300, 8))
+    _, noise = samples(mlinc.fit(data, "cp", 1), 5)
+    correlations = np.corrcoef(noise.reshape(-1, 8).T)
+    assert correlations[np.triu_indices(8, 1)].mean() == pytest.approx(0.75, abs=0.1)  # 0.8 in the population
+
+
+def test_a_row_s_own_score_has_the_standard_error_of_a_regression():
+    draw = np.random.default_rng(2).standard_normal
+    data = 5 * np.outer(draw(60), draw(20)) + 0.5 * draw((60, 20))
+    result = mlinc.fit(data, "cp", 1, analysis={"bootstrap": 100})
+    errors = result.tables["bootstrap_row"]["standard_error"] * result.core[0, 0]
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("keys", [{"preprocess": [{"center": ["row", "column"]}]}, {"options": {"input": "counts"}}])
+def test_new_cells_are_centred_as_the_old(keys):
+    counts = np.random.default_rng(3).poisson(np.outer(np.arange(2, 14), np.arange(1, 8))) + 1.0
+    problem, noise = samples(mlinc.fit(counts, "dcdd", 2, **keys), 3)
+    rows, columns = (problem.metrics.get(axis, np.ones(size)) for axis, size in enumerate(counts.shape))
+    assert max(np.abs(rows @ noise).max(), np.abs(noise @ columns).max()) < 1e-10 < noise.std()
+
+
+@pytest.mark.parametrize("missing", [0, 0.05])
+@pytest.mark.parametrize("mode", [None, "row"])
+def test_the_effect_of_a_covariate_is_no_noise(mode, missing):
+    draw = np.random.default_rng(4).standard_normal
+    z, u, loadings = draw(80), draw(80), draw(6)
+    data = gappy(np.outer(u, loadings) + 0.3 * draw((80, 6)), missing)
+    design = {"attributes": pd.DataFrame({"x": 0.8 * z + 0.6 * u, "z": z + 5}), "formula": "x + Condition(z)"}
+    keys = {"constraints": {"row": design}, "analysis": {"bootstrap": {"mode": mode, "samples": 60}, "compare": False}}
+    without, beside = (
+        mlinc.fit(data + size * np.outer(z, draw(6)), "dcdd", 1, **keys).tables["bootstrap_column"]["standard_error"]
+        for size in (0, 0.3 if missing else 5)
+    )
+    np.testing.assert_allclose(beside, without, rtol=0.5 if missing else 1e-6)
