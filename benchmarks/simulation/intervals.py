@@ -124,7 +124,7 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
 
 def small() -> dict[str, tuple[float, float, float]]:
     """Pooled over few runs, so the bounds are wide."""
-    rates = {}
+    rates: dict[str, tuple[float, float, float]] = {}
     for unit in "subjects", "residuals":
         runs = [each for family in ("dcdd", "tuckals3") for each in repeated(family, "15 subjects", unit, 12)]
         for name in QUANTITIES:

@@ -139,7 +139,7 @@ def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, 
 
 def _batch_size(samples: int, cells: int) -> int:
     """Large enough to share a solver's overhead, and small enough to leave ten batches for the workers."""
-    return max(min(max(samples // 10, 10), LARGEST_BATCH, BATCH_CELLS // cells), 1)
+    return max(min(max(samples // 10, 4), LARGEST_BATCH, BATCH_CELLS // cells), 1)
 
 
 def _summary(tally: Tally, resampler: Resampler, samples: int) -> Bootstrap:

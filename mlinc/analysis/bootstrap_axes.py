@@ -1,7 +1,7 @@
 """How far the samples' axes turn: into each other, and into the first axis that the model leaves out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from mlinc.algebra.subspaces import column_basis, leading, solved
 from mlinc.algebra.tensor import Dense
 from mlinc.analysis.bootstrap_draws import Sample
 from mlinc.analysis.rotation import configuration
-from mlinc.fitting.misfit import residuals
+from mlinc.fitting.misfit import compared, residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 
@@ -69,6 +69,9 @@ def _dual(matrix: Array) -> Array:
 def _next_axis(problem: Problem, solution: Solution, axis: int, roots: Mapping[int, Array]) -> Array:
     """The leading direction of the residuals that one more component of this mode could take: one column or none."""
     left, spans = np.nan_to_num(residuals(problem, solution)), {}
+    if not problem.loss.in_squares:  # each residual as far as it pulls on the model
+        values, weights = replace(problem.loss, metrics={}).as_cells(compared(problem, solution))
+        left = problem.loss.likelihood.derivatives(values, solution.fitted(), weights)[0]
     for other in range(problem.ways):
         left = left * roots[other].reshape(-1, *[1] * (problem.ways - other - 1))
         span = problem.dimensions[0].basis(solution.owner(other))

@@ -7,15 +7,20 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.analysis.alignment import Reference
-from mlinc.analysis.resampling import Noise, resampled
+from mlinc.analysis.resampling import Noise, noise_of, resampled
+from mlinc.analysis.resampling_counts import Counts
+from mlinc.analysis.resampling_freedom import freedom_of_loading
 from mlinc.analysis.rotation import Rotation
 from mlinc.design.constraint import Design
 from mlinc.errors import InputError
+from mlinc.fitting.misfit import compared
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Dimension
 from mlinc.fitting.study import Study
 
+STREAM = 112
+TRUTH_DRAWS = 100  # their mean adds 1% to the variance of the fit
 LEAST_SIGNAL = 0.5  # as a share of the fitted values; a lower estimate of it is too uncertain to divide by
 
 
@@ -42,7 +47,7 @@ class ResidualDraws:
 
     problem: Problem
     start: Solution
-    noise: Noise
+    noise: Noise | Counts
     true_fit: float
     axis: None = None
     follows_design: bool = False
@@ -50,10 +55,14 @@ class ResidualDraws:
 
     @classmethod
     def of(cls, problem: Problem, start: Solution) -> "ResidualDraws":
-        """Fitted values hold some noise, and so are stronger than the true signal. The noise is raised in step."""
-        noise, fitted = Noise.of(problem, start), max(start.ss_total - start.ss_residual, 1e-300)
+        """Fitted values hold some noise, and so are stronger than the true signal. Residuals are raised in step."""
+        noise, fitted = noise_of(problem, start), max(start.ss_total - start.ss_residual, 1e-300)
+        if isinstance(noise, Counts):
+            return cls(problem, start, noise, _fit_of_truth(problem, start, noise))
         covariates = max(start.ss_residual - noise.residual_squares, 0)
         noise = noise.times(max(1 - noise.fitted_squares / fitted, LEAST_SIGNAL) ** -0.5)
+        if not problem.loss.least_squares:
+            return cls(problem, start, noise, _fit_of_truth(problem, start, noise))
         total = fitted + covariates + noise.residual_squares + noise.fitted_squares
         return cls(problem, start, noise, 100 * fitted / total)
 
@@ -65,7 +74,16 @@ class ResidualDraws:
 
     @property
     def freedom(self) -> float:
-        return self.noise.freedom
+        return freedom_of_loading(self.problem)
+
+
+def _fit_of_truth(problem: Problem, truth: Solution, noise: Noise | Counts) -> float:
+    """The fit of a model to data that are drawn from it, for a loss that has no formula for this."""
+    generator, fitted, sums = problem.settings.generator(STREAM), truth.fitted(), np.zeros(2)
+    for _ in range(TRUTH_DRAWS):
+        cells = compared(resampled(problem, truth, noise, generator), truth)
+        sums += [part.sum() for part in problem.loss.per_cell(cells, fitted)]
+    return float(100 * (1 - sums[1] / sums[0]))
 
 
 @dataclass(frozen=True, eq=False)

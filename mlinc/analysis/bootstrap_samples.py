@@ -15,6 +15,7 @@ from mlinc.analysis.request import Request
 from mlinc.analysis.rotation import rotate
 from mlinc.errors import InputError
 from mlinc.fitting.canonical import normalised
+from mlinc.fitting.fit import solve_many
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 
@@ -67,9 +68,9 @@ class Resampler:
 
     def _fitted(self, samples: list[Sample]) -> list[Solution | None]:
         """All at once; or one by one if any of them fails, so that it takes no other with it."""
-        model, problems = self.draws.problem.model, [sample.problem for sample in samples]
+        problems, starts = [sample.problem for sample in samples], [sample.start for sample in samples]
         try:
-            return list(model.solve_many(problems, [sample.start for sample in samples])) if samples else []
+            return list(solve_many(problems, starts)) if samples else []
         except FAULTS:
             return [self._fitted([sample])[0] for sample in samples] if len(samples) > 1 else [None]
 

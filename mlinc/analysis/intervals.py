@@ -12,6 +12,7 @@ from mlinc.analysis.rotation import turning_blocks
 from mlinc.errors import Notice
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
+from mlinc.solvers.likelihoods import Poisson
 from mlinc.table import Table, crossed, file_safe
 
 CLOSE_ANGLE = 14  # degrees; two principal axes turn about this much when their sizes just differ at the 5% level
@@ -34,6 +35,8 @@ def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, reques
 def _scheme(problem: Problem, bootstrap: Bootstrap, request: Request) -> str:
     if request.bootstrap_axis is not None:
         unit = f"levels of {problem.data.modes[request.bootstrap_axis]}, each preprocessed anew"
+    elif isinstance(problem.loss.likelihood, Poisson):
+        unit = "counts, drawn around the fitted means with the overdispersion that the residuals show"
     elif problem.paired:
         unit = "residuals, with one random sign for a cell and its mirror image"
     else:

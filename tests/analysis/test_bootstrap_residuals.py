@@ -68,3 +68,40 @@ def test_the_effect_of_a_covariate_is_no_noise(mode, missing):
         for size in (0, 0.3 if missing else 5)
     )
     np.testing.assert_allclose(beside, without, rtol=0.5 if missing else 1e-6)
+
+
+def spread_ratios(draw_data, rank=1, **keys):
+    """Per mode, the bootstrap's standard errors over the spread of the loadings across fresh data."""
+    keys |= {"solver": {"starts": 1, "tolerance": 1e-7}}
+    fresh = [mlinc.fit(draw_data(), "cp", rank, **keys).loadings for _ in range(30)]
+    result = mlinc.fit(draw_data(), "cp", rank, analysis={"bootstrap": 30}, **keys)
+    variances = {mode: np.var([each[mode] for each in fresh], axis=0, ddof=1).mean() for mode in result.loadings}
+    return [np.sqrt(np.mean(result.tables[f"bootstrap_{m}"]["standard_error"] ** 2) / v) for m, v in variances.items()]
+
+
+MEANS = np.outer(np.linspace(1, 4, 30), np.linspace(2, 8, 14))
+
+
+def test_standard_errors_under_weights():
+    generator = np.random.default_rng(5)
+    sizes = generator.choice([0.1, 1], MEANS.shape)
+    ratios = spread_ratios(lambda: MEANS + sizes * generator.standard_normal(MEANS.shape), weights=sizes**-2)
+    assert ratios == pytest.approx([1, 1], abs=0.2)
+
+
+def test_standard_errors_under_huber_s_loss_ignore_spikes():
+    generator = np.random.default_rng(6)
+
+    def spiked():
+        return MEANS + 0.3 * generator.standard_normal(MEANS.shape) * np.where(
+            generator.random(MEANS.shape) < 0.05, 40, 1
+        )
+
+    assert spread_ratios(spiked, loss="huber") == pytest.approx([1, 1], abs=0.25)
+
+
+@pytest.mark.parametrize(("shape", "unit"), [(1e9, 1), (5, 1), (1e9, 0.01)], ids=["poisson", "overdispersed", "scaled"])
+def test_standard_errors_of_counts(shape, unit):
+    generator = np.random.default_rng(7)
+    ratios = spread_ratios(lambda: unit * generator.poisson(generator.gamma(shape, MEANS / shape)), loss="poisson")
+    assert ratios == pytest.approx([1, 1], abs=0.2)
