@@ -120,6 +120,8 @@ def _with_names(content: Any, given: dict[str, object]) -> Any:
             key: _with_lists(value) if key == "preprocess" else _with_names(value, given)
             for key, value in content.items()
         }
+    if isinstance(content, list | tuple) and any(isinstance(item, Mapping) and "target" in item for item in content):
+        return [_with_names(item, given) for item in content]  # rotations
     if getattr(content, "ndim", 0) > 0:
         given[f"<table {len(given)}>"] = content
         return next(reversed(given))

@@ -1,5 +1,6 @@
 """Check a problem, and fit it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mlinc.errors import InputError
@@ -40,6 +41,15 @@ def fit(problem: Problem, start: Solution | None = None) -> Solution:
         if simpler.ss_residual <= EXACT * simpler.ss_total:
             solution = replace(simpler.padded(), names=solution.names)
     return canonical(problem, replace(solution, search=solution.search.without_points()))
+
+
+def solve_many(problems: Sequence[Problem], starts: Sequence[Solution]) -> list[Solution]:
+    """`Model.solve_many`, under any loss."""
+    first = problems[0]
+    if isinstance(first.loss.likelihood, Huber):
+        return list(map(solve_robustly, problems, starts))
+    solutions = first.model.solve_many(problems, starts)
+    return list(map(recounted, problems, solutions)) if first.loss.ridge else solutions
 
 
 def _solve(problem: Problem, start: Solution | None) -> Solution:

@@ -76,6 +76,12 @@ class Loss:
         return self.least_squares and self.weights is None
 
     @property
+    def plain(self) -> bool:
+        """Whether this is the sum of the squared residuals of the observed cells, and nothing else."""
+        special = self.metrics or self.ignore_diagonal or self.missing_pairs is not None
+        return self.in_squares and not self.ridge and not special and self.skew_weight == 1
+
+    @property
     def blockwise(self) -> bool:
         """Whether a block of rows can be weighed on its own."""
         return self.least_squares and self.skew_weight == 1 and all(m.ndim == 1 for m in self.metrics.values())

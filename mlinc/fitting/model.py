@@ -70,6 +70,13 @@ class Model(ABC):
     def solve(self, problem: Specification, start: Solution | None) -> Solution:
         """Fit from the usual starts, or from `start` alone."""
 
+    def solve_many(self, problems: Sequence[Specification], starts: Sequence[Solution]) -> list[Solution]:
+        """Fit samples of one problem, each from its start, on the axes that a fresh fit would give them.
+
+        A model may do this in one batch. Order, signs and lengths are left to the caller.
+        """
+        return [self.solve(problem, start) for problem, start in zip(problems, starts)]
+
     @abstractmethod
     def parameters(self, problem: Specification) -> int:
         """Free parameters, as the papers count them."""

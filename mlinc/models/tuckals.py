@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from mlinc.algebra.products import Array, project
+from mlinc.algebra.tensor import NEAR_EXACT
 from mlinc.data.array import LabelledArray
 from mlinc.errors import Key
 from mlinc.fitting.canonical import principal_core
@@ -21,6 +22,7 @@ from mlinc.solvers.driver import Search
 from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.tucker import fit_tucker
+from mlinc.solvers.tucker_stack import fit_tucker_stack
 from mlinc.table import Table
 
 LARGEST_AVERAGE = 250_000  # cells of the average matrix and of the joint plots, above which they are not written
@@ -77,6 +79,14 @@ class Tuckals3(Model):
         if start and not signed and problem.loss.counts_all(problem.data) and problem.loss.weights is None:
             return solution  # orthonormal already, and about to be aligned
         return principal_core(solution, signed)
+
+    def solve_many(self, problems: Sequence[Specification], starts: Sequence[Solution]) -> list[Solution]:
+        if _can_be_stacked(problems, starts[0]):
+            solutions = _solved_as_stack(problems, starts)
+            if all(solution.search.best.loss > NEAR_EXACT for solution in solutions):
+                return solutions
+        signed = [axis for axis in problems[0].ranks if problems[0].signed(axis)]
+        return [principal_core(solution, signed) for solution in super().solve_many(problems, starts)]
 
     def blocks(self, problem: Specification) -> tuple[Block, ...]:
         ranks = sorted(problem.ranks.items())
@@ -139,6 +149,28 @@ class Tuckals1(Tuckals3):
 
     def check_array(self, array: LabelledArray) -> None:
         """Any array will do."""
+
+
+def _can_be_stacked(problems: Sequence[Specification], start: Solution) -> bool:
+    """Whether these are plain least squares, and need iterations."""
+    first = problems[0]
+    plain = len(problems) > 1 and len(first.ranks) > 1 and not (first.constrained or first.signed_core)
+    inexact = start.ss_residual > NEAR_EXACT * start.ss_total
+    return plain and inexact and all(problem.loss.plain and not problem.data.incomplete for problem in problems)
+
+
+def _solved_as_stack(problems: Sequence[Specification], starts: Sequence[Solution]) -> list[Solution]:
+    totals = np.array([problem.data.observed_squares for problem in problems])
+    unit = float(totals.max()) ** 0.5  # keeps products of squares within the range of floats
+    arrays = np.array([problem.data.values for problem in problems])
+    arrays /= unit
+    first = {axis: np.array([start.loadings[axis] for start in starts]) for axis in starts[0].loadings}
+    cores, loadings, runs = fit_tucker_stack(arrays, first, problems[0].settings)
+    solutions: list[Solution] = []
+    for n, (run, total) in enumerate(zip(runs, totals.tolist())):
+        own, sums = {axis: stack[n] for axis, stack in loadings.items()}, (total, total, total * run.loss)
+        solutions.append(TuckerSolution(unit * cores[n], own, starts[n].names, False, Search((run,)), *sums))
+    return solutions
 
 
 # The core, the loadings, the search, and the total of which its losses are shares.
