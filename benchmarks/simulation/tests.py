@@ -16,6 +16,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.lack_of_fit import Costs
 from mlinc.analysis.term_tests import read_permutations, term_tests
+from mlinc.analysis.term_wording import in_words
 from mlinc.design.constraint import Constraint, Design
 from mlinc.fitting.problem import Problem
 from mlinc.job.tests import Permutations
@@ -37,7 +38,7 @@ def terms(family: str, setting: str, generator: np.random.Generator) -> dict[str
         stranger = CORRELATION * world.a[:, 0] / world.a[:, 0].std()
         stranger = stranger + (1 - CORRELATION**2) ** 0.5 * generator.standard_normal(len(stranger))
         tested = _with_column(problem, axis, stranger).with_settings(seed=number)
-        answer = term_tests(tested, read_permutations(tested, Permutations(samples=SAMPLES)), None)
+        answer = in_words(term_tests(tested, read_permutations(tested, Permutations(samples=SAMPLES)), None))
         found = {row["term"]: row["p_value"] <= 0.05 for row in answer.tables["tests"].rows() if row["mode"] == "a"}
         reports.append([found["stranger"], found["(all)"], found["x1"], bool(answer.notices)])
     return dict(zip(("level", "design", "term", "warns"), np.mean(reports, axis=0)))

@@ -11,10 +11,10 @@ from mlinc.analysis.answer import Answer
 from mlinc.analysis.blocks import Scheme
 from mlinc.analysis.diagnostics import degeneracy
 from mlinc.analysis.lack_of_fit import lack_of_fit
-from mlinc.analysis.permutations import compared_orders, fit_test
+from mlinc.analysis.permutations import compared_orders, fit_test, rides_along, shuffled_losses
 from mlinc.analysis.request import Request
 from mlinc.analysis.term_tests import term_tests
-from mlinc.analysis.term_wording import LEVEL
+from mlinc.analysis.term_wording import LEVEL, in_words
 from mlinc.design.constraint import Constraint, Design
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
@@ -32,11 +32,9 @@ def compare(
     problem: Problem, unrotated: Solution, solution: Solution, request: Request, mapper: Mapper | None
 ) -> Comparison:
     """comparison.csv, and the tests that were asked for. `solution` is the one that the user gets."""
-    own, answers = _row("constrained", problem, solution), []
+    own, answers = _row("constrained", problem, solution), list[Answer]()
     if request.schemes:
-        own["p_value"] = fit_test(problem, unrotated, request.schemes, mapper)
-        terms = term_tests(problem, request.schemes, mapper)
-        answers += [terms, _fit_in_words(problem, request.schemes, None if terms.sentences else own["p_value"])]
+        own["p_value"], answers = _permuted(problem, unrotated, request.schemes, mapper)
     rivals = _rivals(problem, solution) if request.compare else Comparison(Answer(), None)
     answers.append(rivals.answer)
     if request.analysis.lack_of_fit:
@@ -51,6 +49,15 @@ def compare(
         [sentence for answer in answers for sentence in answer.methods],
     )
     return Comparison(joined, rivals.unconstrained)
+
+
+def _permuted(
+    problem: Problem, solution: Solution, schemes: Mapping[int, Scheme], mapper: Mapper | None
+) -> tuple[float, list[Answer]]:
+    designs = term_tests(problem, schemes, mapper, with_losses=rides_along(problem, solution))
+    terms, losses = in_words(designs), designs[0].losses
+    p_value = fit_test(shuffled_losses(problem, solution, schemes, mapper) if losses is None else losses)
+    return p_value, [terms, _fit_in_words(problem, schemes, None if terms.sentences else p_value)]
 
 
 def _fit_in_words(problem: Problem, schemes: Mapping[int, Scheme], p_value: float | None) -> Answer:

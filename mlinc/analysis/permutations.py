@@ -1,6 +1,6 @@
 """`p_value` in comparison.csv: the model's fit beside its fits with every design shuffled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -18,7 +18,7 @@ from mlinc.fitting.fit import fit
 from mlinc.fitting.metrics import square_root, whitened
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution, in_metric
-from mlinc.workers import batches, replicates
+from mlinc.workers import replicates
 
 STARTS = 3  # per shuffled fit; the real design gets no more, so a missed optimum costs power and not the level
 TOLERANCE = 1e-7
@@ -42,16 +42,39 @@ def compared_orders(schemes: Mapping[int, Scheme]) -> int:
     return first.asked.samples + 1 if others else first.count
 
 
-def fit_test(problem: Problem, solution: Solution, schemes: Mapping[int, Scheme], mapper: Mapper | None) -> float:
-    """The share of shuffled designs that fit as well, the real one counted in."""
+def fit_test(losses: Array) -> float:
+    """The share of the orders that fit as well as the first, which is the real one and is counted in."""
+    return float((losses <= losses[0] * (1 + ALIKE) + 1e-12).mean())
+
+
+def shuffled_losses(
+    problem: Problem, solution: Solution, schemes: Mapping[int, Scheme], mapper: Mapper | None
+) -> Array:
+    """The share of the total that the model leaves, for each order of the designs."""
     task, count = "Shuffling the design", compared_orders(schemes)
-    if _has_closed_form(problem, solution):
-        losses = Eigenvalues.of(problem, schemes)
-        size = max(BATCH_CELLS // sum(side.columns.size for side in losses.sides), 1)
-        shares = np.array(list(batches(task, losses, count, size, mapper)))
-    else:
-        shares = np.array(list(replicates(task, partial(_shuffled_loss, quick(problem), schemes), count, mapper)))
-    return float((shares <= shares[0] * (1 + ALIKE) + 1e-12).mean())
+    if not _has_closed_form(problem, solution):
+        return np.array(list(replicates(task, partial(_shuffled_loss, quick(problem), schemes), count, mapper)))
+    losses = Eigenvalues.of(problem, schemes)
+    return in_batches(
+        task, losses, count, max(BATCH_CELLS // sum(side.columns.size for side in losses.sides), 1), mapper
+    )
+
+
+def rides_along(problem: Problem, solution: Solution) -> bool:
+    """Whether the tests of terms form the very products that `shuffled_losses` needs: a plain redundancy analysis."""
+    if len(problem.constraints) > 1 or problem.paired or not _has_closed_form(problem, solution):
+        return False
+    ((axis, constraint),) = problem.constraints
+    return axis in problem.target.centred and axis not in problem.metrics and not constraint.covariates
+
+
+def in_batches(task: str, work: Callable[[range], Array], count: int, size: int, mapper: Mapper | None) -> Array:
+    """The rows that `work` gives for the numbers below `count`. Progress goes by batch, as a row takes microseconds."""
+    return np.concatenate(list(replicates(task, partial(_batch, work, count, size), -(-count // size), mapper)))
+
+
+def _batch(work: Callable[[range], Array], count: int, size: int, number: int) -> Array:
+    return work(range(count)[number * size : (number + 1) * size])
 
 
 def _orders(schemes: Mapping[int, Scheme], numbers: range) -> dict[int, Array]:
@@ -125,7 +148,7 @@ class Eigenvalues:
     def total(self) -> float:
         return sum_of_squares(self.matrix) if self.squared or self.scatter is None else self.scatter.trace
 
-    def __call__(self, numbers: range) -> list[float]:
+    def __call__(self, numbers: range) -> Array:
         """The share of the total that is lost, for each order."""
         orders = _orders(self.schemes, numbers)
         first, *other = (side.bases(orders[side.axis]) for side in self.sides)
@@ -133,7 +156,7 @@ class Eigenvalues:
         products = rows @ self.matrix if self.scatter is None else self.scatter.times(rows)
         products = products.reshape(-1, len(first), products.shape[1]).swapaxes(0, 1) @ (other or [first])[0].mT
         values = np.linalg.eigvalsh(products @ products.mT if other else products)[:, -self.rank :].clip(0)
-        return list(1 - (values**2 if self.squared else values).sum(axis=1) / self.total)
+        return np.asarray(1 - (values**2 if self.squared else values).sum(axis=1) / self.total)
 
 
 def _shuffled_loss(problem: Problem, schemes: Mapping[int, Scheme], number: int) -> float:

@@ -1,24 +1,24 @@
 """tests.csv: a permutation test of each term and of each design, one mode at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
-from mlinc.analysis.answer import Answer
 from mlinc.analysis.blocks import KEY, Scheme, read_schemes
-from mlinc.analysis.permutations import ALIKE
+from mlinc.analysis.permutations import ALIKE, in_batches
+from mlinc.analysis.term_gaps import ByRegressions
 from mlinc.analysis.term_refits import ByRefits
 from mlinc.analysis.term_scatter import Scatter, is_least_squares, view
-from mlinc.analysis.term_statistics import ByGram, ByRegressions, LinearModel
-from mlinc.analysis.term_wording import DesignTests, Outcome, Route, Untested, answer
+from mlinc.analysis.term_statistics import ByGram, LinearModel
+from mlinc.analysis.term_wording import DesignTests, Outcome, Route, Untested
 from mlinc.analysis.terms import ALL, Frame, Hypothesis, frames
 from mlinc.errors import InputError, dotted
 from mlinc.fitting.problem import Problem
 from mlinc.job.tests import Permutations
-from mlinc.workers import batches
 
 TIED = 1e-7  # values of F that differ by less than this share are equal but for rounding
 
@@ -38,25 +38,31 @@ def read_permutations(problem: Problem, asked: Permutations) -> dict[int, Scheme
     return schemes
 
 
-def term_tests(problem: Problem, schemes: Mapping[int, Scheme], mapper: Mapper | None) -> Answer:
-    return answer([_test_design(frame, schemes[frame.axis], mapper) for frame in frames(problem)])
+def term_tests(
+    problem: Problem, schemes: Mapping[int, Scheme], mapper: Mapper | None, *, with_losses: bool = False
+) -> list[DesignTests]:
+    """`with_losses` is for a problem that `permutations.rides_along`: the model's loss for each order comes too."""
+    return [_test_design(frame, schemes[frame.axis], mapper, with_losses) for frame in frames(problem)]
 
 
-def _test_design(frame: Frame, scheme: Scheme, mapper: Mapper | None) -> DesignTests:
-    route = _route(frame)
+def _test_design(frame: Frame, scheme: Scheme, mapper: Mapper | None, with_losses: bool) -> DesignTests:
+    route, losses = _route(frame), None
     obstacles = {hypothesis: _obstacle(frame, hypothesis, scheme, route) for hypothesis in frame.hypotheses}
     outcomes = {each: Outcome(each, untested=obstacle) for each, obstacle in obstacles.items() if obstacle}
     if tested := [hypothesis for hypothesis in frame.hypotheses if hypothesis not in outcomes]:
         statistic = ByRefits(frame, tested) if route is Route.REFITS else _pseudo_f(frame, tested)
+        if with_losses and isinstance(statistic, ByGram):
+            statistic = replace(statistic, loadings=np.asarray(frame.constraint.basis), components=frame.problem.rank)
         work = partial(_of_orders, statistic, scheme)
-        values = np.array(list(batches(f"Testing {frame.mode}", work, scheme.count, statistic.batch, mapper)))
+        values = in_batches(f"Testing {frame.mode}", work, scheme.count, statistic.batch, mapper)
+        losses = values[:, -1] if values.shape[1] > len(tested) else None
         tolerance = ALIKE if route is Route.REFITS else TIED
         outcomes |= {each: _outcome(each, column, tolerance) for each, column in zip(tested, values.T)}
-    return DesignTests(frame, scheme, route, [outcomes[hypothesis] for hypothesis in frame.hypotheses])
+    return DesignTests(frame, scheme, route, [outcomes[hypothesis] for hypothesis in frame.hypotheses], losses)
 
 
-def _of_orders(statistic: Callable[[Array], Array], scheme: Scheme, numbers: range) -> list[Array]:
-    return list(statistic(scheme.orders(numbers)))
+def _of_orders(statistic: Callable[[Array], Array], scheme: Scheme, numbers: range) -> Array:
+    return statistic(scheme.orders(numbers))
 
 
 def _route(frame: Frame) -> Route:

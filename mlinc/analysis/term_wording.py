@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
+from mlinc.algebra.products import Array
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.blocks import Scheme
 from mlinc.analysis.terms import ALL, Frame, Hypothesis
@@ -61,12 +62,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class DesignTests:
-    """The outcomes of one design's terms, and last that of the whole."""
+    """The outcomes of one design's terms, and last that of the whole. `losses` are the model's, by order."""
 
     frame: Frame
     scheme: Scheme
     route: Route
     outcomes: Sequence[Outcome]
+    losses: Array | None = None
 
     @property
     def name(self) -> str:
@@ -78,7 +80,7 @@ class DesignTests:
         return [outcome for outcome in self.outcomes if outcome.p_value is not None]
 
 
-def answer(designs: Sequence[DesignTests]) -> Answer:
+def in_words(designs: Sequence[DesignTests]) -> Answer:
     return Answer(
         {"tests": Table.of_rows([_row(design, outcome) for design in designs for outcome in design.outcomes])},
         [notice for design in designs for notice in (*_untested(design), *_too_few(design), *_inside_plots(design))],

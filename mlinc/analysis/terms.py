@@ -88,8 +88,9 @@ class Frame:
 
     @cached_property
     def columns(self) -> Array:
-        """Levels × rank: a basis of the whole linear model, orthonormal in the mode's metric."""
-        basis = span(np.hstack([self.fixed, *self.others, *self.terms.values()]), RANK_TOLERANCE)
+        """Levels × rank: a basis of the whole linear model, orthonormal in the metric, or else the constant first."""
+        columns = np.hstack([self.fixed, *self.others, *self.terms.values()])
+        basis = np.hstack([_unit(np.ones((len(columns), 1))), span(columns - columns.mean(axis=0), RANK_TOLERANCE)])
         if self.root is None:
             return basis
         _, values, right = np.linalg.svd(in_metric(basis, self.root), full_matrices=False)
