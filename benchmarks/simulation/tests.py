@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.simulation.runner import percent, rates, rows
-from benchmarks.simulation.worlds import Sample, World
+from benchmarks.simulation.worlds import SETTINGS, Sample, World
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.lack_of_fit import Costs
@@ -22,7 +22,7 @@ from mlinc.fitting.problem import Problem
 from mlinc.job.tests import Permutations
 
 SAMPLES = 19
-DATA_SETS = {"terms": 30, "true": 40, "false": 4}  # per row
+DATA_SETS = {"terms": 21, "true": 35, "false": 2}  # per row
 STRANGERS = 10  # unrelated columns per data set, each tested on its own
 CORRELATION = 0.6  # of such a column with a real one, which is the hard case for a test of one term given the others
 STRAY = 0.3  # the size of a false design's error, beside that of its columns
@@ -78,17 +78,27 @@ def _with_column(problem: Problem, axis: int, column: Array) -> Problem:
 
 
 def run(words: Sequence[str], mapper: Mapper | None) -> None:
+    """A word such as `x10` multiplies the data sets. The means over rows have far less error than one row."""
+    times = max((int(word[1:]) for word in words if word[:1] == "x" and word[1:].isdigit()), default=1)
     print("| Family | Setting | Null term | Real term | Real design | True constraints | False constraints | Warns |")
     print("|---|---|---|---|---|---|---|---|")
-    for family, setting in rows(words):
-        term, right, wrong = (
-            rates(each, family, setting, DATA_SETS[each.__name__], mapper) for each in (terms, true, false)
-        )
-        figures = term["level"], term["term"], term["design"], right["rejects"], wrong["rejects"]
-        print(
-            f"| {family} | {setting} | {' | '.join(map(percent, (*figures, max(term['warns'], right['warns']))))} |",
-            flush=True,
-        )
+    table = {}
+    for row in rows([word for word in words if word != f"x{times}"]):
+        table[row] = _figures(*row, times, mapper)
+        print(f"| {' | '.join([*row, *map(percent, table[row])])} |", flush=True)
+    for side in 0, 1:
+        for name in dict.fromkeys(row[side] for row in table):
+            means = np.mean([figures for row, figures in table.items() if row[side] == name], axis=0)
+            labels = (name, "all") if side == 0 else ("all", name)
+            print(f"| {' | '.join([*labels, *(f'{mean:.1f}%' for mean in means)])} |")
+
+
+def _figures(family: str, setting: str, times: int, mapper: Mapper | None) -> list[float]:
+    slow = 3 if SETTINGS[setting].missing else 1  # a regression per cell takes several times as long
+    term = rates(terms, family, setting, times * DATA_SETS["terms"] // slow, mapper)
+    right, wrong = (rates(each, family, setting, times * DATA_SETS[each.__name__], mapper) for each in (true, false))
+    warns = max(term["warns"], right["warns"])
+    return [term["level"], term["term"], term["design"], right["rejects"], wrong["rejects"], warns]
 
 
 def small() -> dict[str, tuple[float, float, float]]:

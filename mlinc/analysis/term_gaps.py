@@ -11,10 +11,10 @@ import numpy as np
 
 from mlinc.algebra.products import Array, project
 from mlinc.analysis.term_scatter import Gappy
-from mlinc.analysis.term_statistics import BATCH_CELLS, ROUNDING, LinearModel, ratio, weighed
+from mlinc.analysis.term_statistics import ESTIMABLE, ROUNDING, LinearModel, pseudo_f, weighed
 
+BATCH_CELLS = 1 << 17  # in the largest array of a batch, which is swept many times and should stay in the cache
 RIDGE = 1e-8  # keeps a regression solvable where gaps hide a whole category, and changes F only in its 8th digit
-ESTIMABLE = 1e-5  # the share of a direction's sum of squares that must be observed for it to count in df
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,51 +52,64 @@ class ByRegressions:
         return np.asarray(weighed(values.T, self.model.root).T * observed)
 
     @cached_property
-    def _residuals(self) -> list[Array]:
-        """E for each hypothesis, like `_values`."""
-        basis, found = weighed(self.model.columns.T, self.model.root), []
+    def _held(self) -> list["Held"]:
+        basis, (patterns, which, counts) = weighed(self.model.columns.T, self.model.root), self._patterns
+        found = []
         for directions in self.model.directions:
             held = np.linalg.qr(directions, mode="complete").Q[:, directions.shape[1] :].T @ basis
-            inverse = self._inverse_normal(held[:, None])[:, :, 0].take(self._patterns[1], axis=-1)
-            found.append((self._values - held.T @ _times(inverse, held @ self._values)) * self._observed)
+            inverse, ranks = _inverse_and_rank(np.tensordot(held[:, None] * held, patterns, 1))
+            slopes = _times(inverse.take(which, axis=-1), held @ self._values)
+            residuals = (self._values - held.T @ slopes) * self._observed
+            found.append(Held(held, inverse, residuals, float((patterns.sum(axis=0) - ranks) @ counts)))
         return found
-
-    def _inverse_normal(self, shuffled: Array) -> Array:
-        """(V′V)⁻¹ over the observed levels, as rank × rank × orders × patterns, for V of rank × orders × levels."""
-        rank, count, levels = shuffled.shape
-        normal = ((shuffled[:, None] * shuffled).reshape(-1, levels) @ self._patterns[0]).reshape(rank, rank, count, -1)
-        return _inverse(normal + RIDGE * np.eye(rank)[..., None, None])
 
     def __call__(self, orders: Array) -> Array:
         """Orders × hypotheses."""
-        shuffled, (patterns, which, counts) = self.model.shuffled(orders).swapaxes(0, 1), self._patterns
-        inverse, floor = self._inverse_normal(shuffled), ROUNDING * float(np.vdot(self._values, self._values))
-        residual_df = (patterns.sum(axis=0) - np.rint(len(inverse) - RIDGE * np.trace(inverse))) @ counts
-        by_cell, statistics = inverse.take(which, axis=-1), []
-        for directions, residuals in zip(self.model.directions, self._residuals):
-            contrasts = np.tensordot(directions.T, inverse, 1)  # T′(V′V)⁻¹
-            variances = np.tensordot(directions.T, contrasts, (1, 1))
-            estimable = _inverse(np.eye(len(variances))[..., None, None] + ESTIMABLE * variances)
-            right = np.tensordot(shuffled, residuals, 1)
-            slopes = _times(by_cell, right)
-            own = np.tensordot(directions.T, slopes, 1)
-            weighted = _times(_inverse(variances).take(which, axis=-1), own)
-            if self.data.projections:
-                term = self._squares(shuffled, _times(contrasts.take(which, axis=-1).swapaxes(0, 1), weighted), 0)
-                left = self._squares(shuffled, slopes, residuals)
-            else:
-                term = np.vecdot(own, weighted).sum(axis=0)
-                left = np.vdot(residuals, residuals) - np.vecdot(slopes, right + RIDGE * slopes).sum(axis=0)
-            scale = np.where(residual_df > 0, residual_df, np.nan) / (np.rint(np.trace(estimable)) @ counts).clip(1)
-            statistics.append(ratio(term, left, floor) * scale)
-        return np.column_stack(statistics)
+        shuffled = self.model.shuffled(orders).swapaxes(0, 1)
+        terms = (np.tensordot(directions.T, shuffled, 1) for directions in self.model.directions)
+        return np.column_stack([self._pseudo_f(term, held) for term, held in zip(terms, self._held)])
 
-    def _squares(self, shuffled: Array, slopes: Array, target: Array | float) -> Array:
-        """Per order, ‖target − V slopes‖² over the observed cells, projected on the other modes' designs."""
-        cells = (target - shuffled.transpose(1, 2, 0) @ slopes.swapaxes(0, 1)) * self._observed
+    def _pseudo_f(self, term: Array, held: "Held") -> Array:
+        """For the shuffled columns X of a term, as df × orders × levels."""
+        patterns, which, counts = self._patterns
+        cross = np.tensordot(held.basis[:, None, None] * term, patterns, 1)  # Z′X
+        on_held = np.einsum("ijp,jqop->iqop", held.inverse, cross)
+        normal = np.tensordot(term[:, None] * term, patterns, 1) - np.einsum("iqop,irop->qrop", cross, on_held)
+        inverse, ranks = _inverse_and_rank(normal)
+        right = np.tensordot(term, held.residuals, 1)
+        slopes = _times(inverse.take(which, axis=-1), right)
+        if self.data.projections:
+            fitted = term.transpose(1, 2, 0) @ slopes.swapaxes(0, 1)
+            fitted -= held.basis.T @ _times(on_held.take(which, axis=-1), slopes).swapaxes(0, 1)
+            fitted *= self._observed
+            explained, left = self._projected_squares(fitted), self._projected_squares(held.residuals - fitted)
+        else:
+            explained = np.vecdot(slopes, right + RIDGE * slopes).sum(axis=0)
+            left = np.vdot(held.residuals, held.residuals) - explained
+        df, floor = ranks @ counts, ROUNDING * float(np.vdot(self._values, self._values))
+        return pseudo_f(explained, df, left, held.df - df, floor)
+
+    def _projected_squares(self, cells: Array) -> Array:
+        """Per order, of orders × levels × cells that are projected on the other modes' designs."""
         projections = {axis + 1: matrix for axis, matrix in self.data.projections.items()}
         small = project(cells.reshape(len(cells), *self.data.shape), projections).reshape(len(cells), -1)
         return np.asarray(np.vecdot(small, small))
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """The regressions on what one hypothesis holds, which no order changes."""
+
+    basis: Array  # Z′, as columns × levels
+    inverse: Array  # (Z′Z)⁻¹ over the observed levels, as columns × columns × patterns
+    residuals: Array  # E, as levels × cells, with 0 in the gaps
+    df: float  # of E
+
+
+def _inverse_and_rank(normal: Array) -> tuple[Array, Array]:
+    identity = np.eye(len(normal)).reshape(*normal.shape[:2], *[1] * (normal.ndim - 2))
+    ranks = np.rint(len(normal) - ESTIMABLE * np.trace(_inverse(normal + ESTIMABLE * identity)))
+    return _inverse(normal + RIDGE * identity), ranks
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

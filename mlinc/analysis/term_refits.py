@@ -1,7 +1,6 @@
 """Tests of terms where the loss is no plain sum of squares: the model itself is fitted again for each order.
 
-Residuals cannot be moved there, as counts would turn negative and weights leave their cells. So the data stay, and
-what the term adds to the held columns is shuffled instead (O'Gorman, 2005; Dekker, Krackhardt and Snijders, 2007).
+As in `term_statistics`, the data stay where they are, and the term's residuals on the held columns are shuffled.
 """
 
 from collections.abc import Sequence

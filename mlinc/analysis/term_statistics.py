@@ -1,8 +1,12 @@
-"""The pseudo-F of each hypothesis, for a batch of orders at once (Freedman and Lane, 1983).
+"""The pseudo-F of each hypothesis, for a batch of orders at once.
 
-With Q an orthonormal basis of the linear model and Q T one of what a term adds, the residuals without the term are
-E = Y − Q (I − T T′) Q′ Y. Freedman and Lane shuffle their rows, and compute F anew. Shuffling the rows of Q instead
-is the same test, and leaves each level's weight and gaps with its own residuals.
+With Q an orthonormal basis of the linear model, Q T is the term's residual on what is held, and the data's residuals
+on it are E = Y − Q (I − T T′) Q′ Y. The rows of the one are shuffled against those of the other, what is held is
+regressed out again, and F is computed anew (ter Braak and te Beest, 2022).
+
+With only a constant held, that is the test of Freedman and Lane (1983). They move E, which then strays into the held
+columns. With few levels and many cells for each, that widens their null distribution until the test hardly ever
+rejects. Moving the term keeps F's degrees of freedom, and leaves each level's weight and gaps with its own cells.
 """
 
 from collections.abc import Sequence
@@ -13,8 +17,9 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.analysis.term_scatter import Scatter
 
-BATCH_CELLS = 1 << 17  # in the largest array of a batch, so that it stays in the processor's cache
+BATCH_CELLS = 1 << 20  # in the largest array of a batch: 8 MB, the quickest of the sizes from 128 KB up
 ROUNDING = 1e-12  # of the total, below which a sum of squares found by subtraction is 0
+ESTIMABLE = 1e-5  # of a direction's sum of squares, what the held columns and the gaps must leave for it to count
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +82,22 @@ class ByGram:
         )
         whole, cross = times_gram @ shuffled.mT, cross - overlap @ fitted  # V′G V and V′R C′
         residual = whole - overlap @ cross.mT - (cross + overlap @ fitted) @ overlap.mT
-        inverse = None if self.model.root is None else np.linalg.pinv(shuffled @ shuffled.mT, 1e-12, hermitian=True)
+        lengths = np.eye(len(fitted)) if self.model.root is None else shuffled @ shuffled.mT  # V′V
         outside, floor = self.scatter.trace - np.trace(fitted), ROUNDING * self.scatter.trace
         statistics = []
         for directions in self.model.directions:
-            own, moved = directions.T @ fitted @ directions, overlap @ directions
-            mixed = (cross @ directions + moved @ own / 2) @ moved.mT
-            term, explained = _split(residual + mixed + mixed.mT, directions, inverse)
-            left = outside + np.trace(own) - explained
-            statistics.append(ratio(term, left, floor) * self.model.residual_df / directions.shape[1])
+            own, overlaps = directions.T @ fitted @ directions, directions.T @ overlap
+            moved = overlaps @ directions
+            mixed = (directions.T @ cross @ directions + moved @ own / 2) @ moved.mT
+            products = directions.T @ residual @ directions + mixed + mixed.mT
+            if self.model.root is None and len(own) == len(fitted):  # nothing is held, so V T is still orthonormal
+                term, df = np.trace(products, axis1=1, axis2=2), np.full(len(orders), len(own))
+            else:
+                term, df = _explained(
+                    products, directions.T @ lengths @ directions - overlaps @ overlaps.mT + moved @ moved.mT
+                )
+            left = outside + np.trace(own) - term
+            statistics.append(pseudo_f(term, df, left, self.model.residual_df + len(own) - df, floor))
         if self.loadings is not None:
             inside = self.basis.T @ self.loadings
             values = np.linalg.eigvalsh(inside.T @ whole @ inside)[:, -self.components :]
@@ -93,14 +105,12 @@ class ByGram:
         return np.column_stack(statistics)
 
 
-def _split(products: Array, directions: Array, inverse: Array | None) -> tuple[Array, Array]:
-    """The sums of squares of the term and of the whole model, from V′E E′V and, under a metric, (V′V)⁻¹."""
-    if inverse is None:
-        flat = products.reshape(len(products), -1)
-        return flat @ (directions @ directions.T).ravel(), flat @ np.eye(len(directions)).ravel()
-    contrasts = inverse @ directions
-    part = contrasts @ np.linalg.pinv(directions.T @ contrasts, hermitian=True) @ contrasts.mT
-    return (products * part).sum(axis=(1, 2)), (products * inverse).sum(axis=(1, 2))
+def _explained(products: Array, lengths: Array) -> tuple[Array, Array]:
+    """Per order, the sum of squares that the columns U explain, and their rank, from U′E E′U and U′U."""
+    values, vectors = (lengths[:, 0], np.ones_like(lengths)) if lengths.shape[1] == 1 else np.linalg.eigh(lengths)
+    kept = values > ESTIMABLE
+    squares = np.vecdot(vectors.mT @ products, vectors.mT) / np.where(kept, values, np.inf)
+    return squares.sum(axis=1), kept.sum(axis=1)
 
 
 def weighed(rows: Array, root: Array | None) -> Array:
@@ -110,8 +120,8 @@ def weighed(rows: Array, root: Array | None) -> Array:
     return np.asarray(rows * root if root.ndim == 1 else rows @ root)
 
 
-def ratio(term: Array, left: Array, floor: float) -> Array:
-    """Infinite where the term leaves nothing, and NaN where there was nothing to explain."""
+def pseudo_f(term: Array, df: Array, left: Array, left_df: Array, floor: float) -> Array:
+    """Infinite where the term leaves nothing. NaN where there is nothing to explain, or nothing to explain it with."""
     term, left = (np.where(squares > floor, squares, 0.0) for squares in (term, left))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(term / left)
+        return np.where((df > 0) & (left_df > 0), term / df / (left / left_df), np.nan)

@@ -99,6 +99,7 @@ def _outcome(hypothesis: Hypothesis, values: Array, tolerance: float) -> Outcome
     if np.isnan(observed):
         return Outcome(hypothesis, untested=Untested.EXACT)
     lower, higher = (observed * (1 + sign * np.copysign(tolerance, observed)) for sign in (-1, 1))
-    reached = ~(values < lower)  # an order without a statistic counts against the term
+    values = values[~np.isnan(values)]  # an order that turns the term into what is held is no arrangement of it
+    reached = values >= lower
     tied = reached & (values <= higher) if observed else reached[:1].sum() / len(values)
     return Outcome(hypothesis, observed, float(reached.mean()), float(np.mean(tied)))

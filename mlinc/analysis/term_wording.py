@@ -150,8 +150,8 @@ def _method(design: DesignTests) -> str:
     held = ", within the designs of the other modes" if others else ""
     gaps = " and the observed cells" if frame.problem.data.incomplete else ""
     return (
-        f"{start} by its pseudo-F over all constrained axes{gaps}{held}, against {orders}, applied to the residuals "
-        "of the model without it (Freedman & Lane, 1983). The p values are not adjusted for multiple tests."
+        f"{start} by its pseudo-F over all constrained axes{gaps}{held}, against {orders}, applied to its residuals "
+        "on what was held (ter Braak & te Beest, 2022). The p values are not adjusted for multiple tests."
     )
 
 

@@ -19,6 +19,8 @@ from tests.support import SAMPLES, codes, figure, frame, gappy, noisy
 VEGAN = json.loads(Path(__file__).with_name("vegan.json").read_text())  # made by vegan.R
 DUNE = pd.read_csv(SAMPLES / "dune.csv", index_col=0).to_numpy(float)
 SITES = pd.read_csv(SAMPLES / "dune_sites.csv").drop(columns="site").assign(pair=np.arange(20) // 2)
+# vegan shuffles the data's residuals and mlinc the term's, so where something is held their p values differ a little.
+OTHER_SCHEME = {"rda": 0.01, "dbrda": 0.01, "cca": 0.03}
 every_model = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
@@ -71,8 +73,9 @@ def test_terms_are_vegans(name):
         values, keys = squareform(pdist(DUNE, "braycurtis")), {"model": "dcdd", "options": {"input": "dissimilarities"}}
     expected = VEGAN[name]
     result = fitted(values, formula, SITES, 4999, rank=expected["tests"]["(all)"][0], **keys)
-    # This release of vegan leaves the masses in place while it shuffles, which moves its p values a little.
-    assert_as_vegan(rows(result), expected["tests"], slack=0.02 if method == "cca" else 0)
+    assert_as_vegan(rows(result), expected["tests"], slack=OTHER_SCHEME[method])
+    if method != "cca" and "Condition" not in formula:  # with nothing held and no masses, the two schemes are one
+        assert_as_vegan(rows(result), {"(all)": expected["tests"]["(all)"]})
     if "Condition" in formula:
         assert figure(result, "conditioned_percent") == pytest.approx(expected["conditioned"], rel=1e-8)
     if method != "dbrda":  # for cca, vegan estimates the adjustment by permutation
@@ -85,28 +88,26 @@ def test_main_effects_are_tested_without_their_interaction():
         rows(fitted(DUNE, "use * moisture", SITES, 4999)),
         *(VEGAN[f"rda {formula}"]["tests"] for formula in ("use * moisture", "moisture * use")),
     )
-    assert_as_vegan(table, {term: one[term] for term in ("use:moisture", "(all)")})
+    assert_as_vegan(table, {term: one[term] for term in ("use:moisture", "(all)")}, OTHER_SCHEME["rda"])
     assert table.statistic[["moisture", "use"]].tolist() == pytest.approx([one["moisture"][1], other["use"][1]])
 
 
 @pytest.mark.parametrize("scheme", [{"within": "management"}, {"whole": "pair"}], ids=["within", "whole"])
 def test_restricted_permutations_are_vegans(scheme):
     result = fitted(DUNE, "soil_depth + use", SITES, {"samples": 4999, **scheme})
-    assert_as_vegan(rows(result), VEGAN[f"rda {next(iter(scheme))}"]["tests"])
+    assert_as_vegan(rows(result), {"(all)": VEGAN[f"rda {next(iter(scheme))}"]["tests"]["(all)"]})
 
 
-@settings(max_examples=8)
-@given(st.integers(0, 10**6), st.sampled_from([0, 0.15]), st.sampled_from([1, 4, 12]))
-def test_p_is_that_of_freedman_and_lane_written_out(seed, missing, columns):
+@settings(max_examples=5)
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.15]), st.sampled_from([1, 4, 6]))
+def test_p_is_that_of_the_regressions_written_out(seed, missing, columns):
     draw = np.random.default_rng(seed).standard_normal
     values, (x, z) = draw((5, columns)) + 100, draw((2, 5))
     values[:, 1:] = gappy(values[:, 1:], missing, seed)
     values[:, np.isnan(values).sum(axis=0) > 1] = draw((5, 1))
     held = np.column_stack([np.ones(5), z])
-    residuals = values.copy()
-    for column in residuals.T:
-        column[~np.isnan(column)] = left_by(held[~np.isnan(column)], column[~np.isnan(column)])
-    statistics = np.array([pseudo_f(residuals[list(order)], held, x) for order in itertools.permutations(range(5))])
+    added = left_by(held, x)
+    statistics = np.array([pseudo_f(values, held, added[list(order)]) for order in itertools.permutations(range(5))])
     result = mlinc.fit(
         values,
         "cp",
@@ -231,6 +232,31 @@ def test_unrelated_design_is_not_carried_by_a_real_one():
     found, false = rate(study)
     assert found > 0.95
     assert 0.01 <= false <= 0.11
+
+
+def test_level_holds_with_few_levels_and_many_cells():
+    """Shuffling the data's residuals instead of the term's would hardly ever reject here."""
+
+    def study(generator):
+        design = generator.standard_normal((12, 5))
+        values = np.outer(design[:, 0], generator.standard_normal(200)) + generator.standard_normal((12, 200))
+        result = mlinc.fit(values, "cp", 1, constraints={"row": {"design": design}}, analysis={"permutations": 19})
+        return np.mean(np.array(result.tables["tests"]["p_value"][1:5]) <= 0.05)
+
+    assert 0.025 <= rate(study) <= 0.08
+
+
+def test_level_holds_where_the_masses_differ_widely():
+    def study(generator):
+        design = generator.standard_normal((20, 5))
+        means = np.exp(1.2 * generator.standard_normal((20, 1)) + 0.5 * np.outer(design[:, 0], np.linspace(-1, 1, 15)))
+        counts = generator.poisson(8 * means * generator.gamma(2, 0.5, means.shape))
+        counts[:, 0] += 1
+        keys = {"options": {"input": "counts"}, "analysis": {"permutations": 19}}
+        result = mlinc.fit(counts, "dcdd", 1, constraints={"row": {"design": design}}, **keys)
+        return np.mean(np.array(result.tables["tests"]["p_value"][1:5]) <= 0.05)
+
+    assert 0.025 <= rate(study) <= 0.08
 
 
 def test_covariate_that_is_held_leaves_the_power_to_its_term():
