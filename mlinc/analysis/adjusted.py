@@ -10,7 +10,7 @@ from mlinc.algebra.products import Array, sum_of_squares
 from mlinc.algebra.subspaces import column_basis, contains
 from mlinc.algebra.tensor import everything
 from mlinc.analysis.answer import Answer
-from mlinc.analysis.term_scatter import cells_in_memory, is_least_squares
+from mlinc.analysis.term_scatter import cells_in_memory
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.metrics import square_root, whitened
 from mlinc.fitting.problem import Problem
@@ -55,29 +55,29 @@ def covariate_bases(problem: Problem) -> dict[int, Array]:
 
 
 def without_covariates(problem: Problem, cells: Array) -> Array:
-    """The residuals of `cells` on the covariates, in the modes' metrics. NaN marks the cells that do not count."""
+    """The residuals of `cells` on the covariates, in the loss's weights. NaN marks the cells that do not count."""
     bases, observed = covariate_bases(problem), ~np.isnan(cells)
-    left = np.nan_to_num(cells)
-    for _ in range(SWEEPS if len(bases) > 1 and not observed.all() else 1):
+    left, weights = np.nan_to_num(cells), observed if problem.loss.weights is None else observed * problem.loss.weights
+    for _ in range(SWEEPS if len(bases) > 1 and (weights != 1).any() else 1):
         for axis, basis in bases.items():
-            lines, seen = np.moveaxis(left, axis, -1), np.moveaxis(observed, axis, -1)
-            left = np.moveaxis(lines - _regressed(lines, seen, basis, problem.metrics.get(axis)) * seen, -1, axis)
+            lines, seen = np.moveaxis(left, axis, -1), np.moveaxis(weights, axis, -1)
+            left = np.moveaxis(lines - _regressed(lines, seen, basis, problem.metrics.get(axis)), -1, axis) * observed
     return np.where(observed, left, np.nan)
 
 
 def _regressed(lines: Array, seen: Array, basis: Array, metric: Array | None) -> Array:
-    """The fitted values of each line, which runs over the levels, from its `seen` cells."""
+    """The fitted values of each line, which runs over the levels, from cells with the weights `seen`."""
     weighed, rank = in_metric(basis, metric), basis.shape[1]
     normal = weighed.T @ basis
-    if not seen.all():
+    if (seen != 1).any():
         normal = (seen @ (weighed[:, :, None] * basis[:, None]).reshape(len(basis), -1)).reshape(-1, rank, rank)
-    slopes = np.linalg.pinv(normal, 1e-10) @ (lines @ weighed).reshape(-1, rank, 1)
+    slopes = np.linalg.pinv(normal, 1e-10) @ (lines * seen @ weighed).reshape(-1, rank, 1)
     return np.asarray((slopes[..., 0] @ basis.T).reshape(lines.shape))
 
 
 def _conditioned_share(problem: Problem, solution: Solution, bases: Mapping[int, Array]) -> float | None:
     """The share of the total that the model is barred from. None where the loss has no sums of squares to split."""
-    if not is_least_squares(problem.loss) or not solution.multilinear:
+    if not problem.loss.least_squares or not solution.multilinear:
         return None
     if (stand_in := solution.stand_in()) is not None:
         return sum_of_squares(stand_in[0] @ _whitened_basis(problem, 0, bases[0])) / solution.ss_total

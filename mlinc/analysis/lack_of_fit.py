@@ -14,7 +14,6 @@ from mlinc.analysis.adjusted import covariate_bases, without_covariates
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.permutations import quick
 from mlinc.analysis.resampling import Noise, resampled
-from mlinc.analysis.term_scatter import is_least_squares
 from mlinc.analysis.term_wording import LEVEL
 from mlinc.errors import InputError, Notice
 from mlinc.fitting.counting import counted_cells
@@ -41,7 +40,7 @@ def check_lack_of_fit(problem: Problem) -> None:
     if not problem.model.has_cells:
         message = "analysis.lack_of_fit needs the observations, which covariances do not hold."
         raise InputError(f"{message} Give the table itself.", KEY)
-    if not is_least_squares(problem.loss):
+    if not problem.loss.in_squares:
         message = "analysis.lack_of_fit resamples the residuals of plain least squares, which this loss is not."
         raise InputError(f"{message} Remove one or the other.", KEY)
 

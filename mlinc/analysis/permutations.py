@@ -10,7 +10,7 @@ from mlinc.algebra.products import Array, sum_of_squares, unfold
 from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.subspaces import column_basis
 from mlinc.analysis.blocks import Scheme
-from mlinc.analysis.term_scatter import Scatter, is_least_squares
+from mlinc.analysis.term_scatter import Scatter
 from mlinc.analysis.term_statistics import BATCH_CELLS, weighed
 from mlinc.analysis.terms import Frame, frames
 from mlinc.design.constraint import Constraint
@@ -85,9 +85,10 @@ def _has_closed_form(problem: Problem, solution: Solution) -> bool:
     """A complete matrix under least squares, with no constraint but its designs, whose fit is a sum of eigenvalues."""
     if problem.ways > 2 or len(problem.dimensions) > 1 or problem.across or not solution.search.closed_form:
         return False
-    designs = all(each.design and each.excluded is None and not each.nonnegative for _, each in problem.constraints)
+    designs = all(each.design and each.excluded is None for _, each in problem.constraints)
     complete = problem.data.in_memory and problem.loss.counts_all(problem.data) and problem.loss.missing_pairs is None
-    return designs and complete and is_least_squares(problem.loss) and problem.paired == problem.target.form.symmetric
+    plain = problem.loss.in_squares and not problem.loss.ridge and not any(map(problem.signed, problem.own_axes))
+    return designs and complete and plain and problem.paired == problem.target.form.symmetric
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The pseudo-F where cells are missing: each cell of the profiles is regressed on the levels at which it was observed.
+"""The pseudo-F with missing cells or cell weights: each cell of the profiles has a regression of its own over the levels.
 
 Thousands of small systems are solved side by side, so here the small axes of an array come first and the long ones
 (orders, and patterns or cells) last.
@@ -31,25 +31,32 @@ class ByRegressions:
         return max(BATCH_CELLS // max(largest, levels * cells if self.data.projections else 0), 1)
 
     @cached_property
-    def _observed(self) -> Array:
-        """Levels × cells. A level without weight is as good as missing."""
-        weights = weighed(np.ones(len(self.data.profiles)), self.model.root)
-        return np.asarray(~np.isnan(self.data.profiles) & (weights > 0)[:, None])
+    def _roots(self) -> Array:
+        """Levels × cells: the root of each cell's weight, which is 0 in a gap and in a level without weight."""
+        counts = weighed(np.ones(len(self.data.profiles)), self.model.root) > 0
+        observed = ~np.isnan(self.data.profiles) & counts[:, None]
+        if self.data.weights is None:
+            return np.asarray(observed, dtype=float)
+        return np.sqrt(np.where(observed, self.data.weights, 0))
 
     @cached_property
     def _patterns(self) -> tuple[Array, Array, Array]:
-        """Levels × distinct patterns of observed levels; the pattern of each cell; and how many cells have each."""
-        packed = np.ascontiguousarray(np.packbits(self._observed, axis=0).T)
+        """Levels × distinct patterns of weights; the pattern of each cell; and how many cells have each."""
+        if self.data.weights is not None:
+            cells = self._roots.shape[1]
+            return self._roots**2, np.arange(cells), np.ones(cells)
+        packed = np.ascontiguousarray(np.packbits(self._roots > 0, axis=0).T)
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, first, which, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-        return self._observed[:, first].astype(float), which, counts
+        return self._roots[:, first], which, counts
 
     @cached_property
     def _values(self) -> Array:
-        """Levels × cells: centred, in the metric, and 0 in the gaps."""
-        values, observed = np.nan_to_num(self.data.profiles) * self._observed, self._observed
+        """Levels × cells: centred, and times the roots of the metric and of the weights."""
+        observed = self._roots > 0
+        values = np.where(observed, self.data.profiles, 0)
         values = values - values.sum(axis=0) / observed.sum(axis=0).clip(1)
-        return np.asarray(weighed(values.T, self.model.root).T * observed)
+        return np.asarray(weighed(values.T, self.model.root).T * self._roots)
 
     @cached_property
     def _held(self) -> list["Held"]:
@@ -57,10 +64,10 @@ class ByRegressions:
         found = []
         for directions in self.model.directions:
             held = np.linalg.qr(directions, mode="complete").Q[:, directions.shape[1] :].T @ basis
-            inverse, ranks = _inverse_and_rank(np.tensordot(held[:, None] * held, patterns, 1))
-            slopes = _times(inverse.take(which, axis=-1), held @ self._values)
-            residuals = (self._values - held.T @ slopes) * self._observed
-            found.append(Held(held, inverse, residuals, float((patterns.sum(axis=0) - ranks) @ counts)))
+            inverse, ranks = _inverse_and_rank(np.tensordot(held[:, None] * held, patterns, 1), patterns)
+            slopes = _times(inverse.take(which, axis=-1), held @ (self._roots * self._values))
+            residuals = self._values - self._roots * (held.T @ slopes)
+            found.append(Held(held, inverse, residuals, float(((patterns > 0).sum(axis=0) - ranks) @ counts)))
         return found
 
     def __call__(self, orders: Array) -> Array:
@@ -75,16 +82,16 @@ class ByRegressions:
         cross = np.tensordot(held.basis[:, None, None] * term, patterns, 1)  # Z′X
         on_held = np.einsum("ijp,jqop->iqop", held.inverse, cross)
         normal = np.tensordot(term[:, None] * term, patterns, 1) - np.einsum("iqop,irop->qrop", cross, on_held)
-        inverse, ranks = _inverse_and_rank(normal)
-        right = np.tensordot(term, held.residuals, 1)
+        inverse, ranks = _inverse_and_rank(normal, patterns)
+        right = np.tensordot(term, self._roots * held.residuals, 1)
         slopes = _times(inverse.take(which, axis=-1), right)
         if self.data.projections:
             fitted = term.transpose(1, 2, 0) @ slopes.swapaxes(0, 1)
             fitted -= held.basis.T @ _times(on_held.take(which, axis=-1), slopes).swapaxes(0, 1)
-            fitted *= self._observed
+            fitted *= self._roots
             explained, left = self._projected_squares(fitted), self._projected_squares(held.residuals - fitted)
         else:
-            explained = np.vecdot(slopes, right + RIDGE * slopes).sum(axis=0)
+            explained = np.vecdot(slopes, right + RIDGE * _sizes(patterns)[which] * slopes).sum(axis=0)
             left = np.vdot(held.residuals, held.residuals) - explained
         df, floor = ranks @ counts, ROUNDING * float(np.vdot(self._values, self._values))
         return pseudo_f(explained, df, left, held.df - df, floor)
@@ -106,10 +113,15 @@ class Held:
     df: float  # of E
 
 
-def _inverse_and_rank(normal: Array) -> tuple[Array, Array]:
-    identity = np.eye(len(normal)).reshape(*normal.shape[:2], *[1] * (normal.ndim - 2))
-    ranks = np.rint(len(normal) - ESTIMABLE * np.trace(_inverse(normal + ESTIMABLE * identity)))
-    return _inverse(normal + RIDGE * identity), ranks
+def _sizes(patterns: Array) -> Array:
+    """Each pattern's mean weight, beside which its ridge and its tolerance are small."""
+    return np.asarray(np.where(patterns.any(axis=0), patterns.mean(axis=0), 1))
+
+
+def _inverse_and_rank(normal: Array, patterns: Array) -> tuple[Array, Array]:
+    identity, sizes = np.eye(len(normal)).reshape(*normal.shape[:2], *[1] * (normal.ndim - 2)), _sizes(patterns)
+    ranks = np.rint(len(normal) - ESTIMABLE * np.trace(_inverse(normal / sizes + ESTIMABLE * identity)))
+    return _inverse(normal + RIDGE * sizes * identity), ranks
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

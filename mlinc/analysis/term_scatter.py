@@ -4,7 +4,7 @@ The profiles Y are the array unfolded along the mode, in the loss's metrics, and
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Any
@@ -15,24 +15,12 @@ from mlinc.algebra.products import Array, project, unfold
 from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Tensor, Window, everything
 from mlinc.analysis.terms import Frame
-from mlinc.fitting.loss import Loss
 from mlinc.fitting.metrics import square_root, whitened
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import in_metric
 
 LARGEST_GRAM = 4000  # levels, which take 128 MB
 LARGEST_FILLED = 1 << 20  # cells up to which a sparse table is written out, and treated as any other
-SQUARES = {"metrics", "skew_weight", "ignore_diagonal", "missing_pairs"}  # the fields of a loss that leave it a norm
-
-
-def is_least_squares(loss: Loss) -> bool:
-    """Whether the loss is a sum of squares in the modes' metrics, which every shortcut past a refit needs.
-
-    A loss that sets any other field is not, so a new kind of loss is refitted until it is taught here.
-    """
-    plain = Loss()
-    pairs = [(getattr(loss, each.name), getattr(plain, each.name)) for each in fields(Loss) if each.name not in SQUARES]
-    return type(loss) is Loss and all(own is usual or (np.isscalar(own) and own == usual) for own, usual in pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +44,7 @@ class Scatter:
 
 @dataclass(frozen=True, eq=False)
 class Gappy:
-    """Profiles with missing cells, as levels × cells, which cannot be projected before their gaps are dealt with.
+    """Profiles with missing cells or cell `weights`, as levels × cells, which must be regressed cell by cell.
 
     `shape` folds them into an array again, with the levels first, to whose axes the `projections` apply.
     """
@@ -64,6 +52,7 @@ class Gappy:
     profiles: Array
     shape: tuple[int, ...]
     projections: Mapping[int, Array]
+    weights: Array | None
 
 
 def view(frame: Frame) -> Scatter | Gappy:
@@ -76,18 +65,25 @@ def view(frame: Frame) -> Scatter | Gappy:
         return _of_stream(frame, projections)
     if (cells := cells_in_memory(problem)) is None:
         return _of_sparse(frame, projections)
-    cells = np.moveaxis(_weighed_cells(problem, cells), axis, 0)
+    cells, weights = _levels_first(frame, _weighed_cells(problem, cells)), problem.loss.weights
     projections = {other + (other < axis): matrix for other, matrix in projections.items()}
     for other, metric in problem.metrics.items():
         if other != axis and (place := other + (other < axis)) not in projections:
             cells = np.moveaxis(np.moveaxis(cells, place, -1) * np.sqrt(metric), -1, place)
-    if _is_pair(frame) and not problem.target.form.symmetric:  # a level's profile is its row and its column
-        cells = np.concatenate([cells, cells.swapaxes(0, -1)], axis=-1)
-    if np.isnan(cells).any():
-        return Gappy(cells.reshape(len(cells), -1), cells.shape, projections)
+    if weights is not None or np.isnan(cells).any():
+        weights = None if weights is None else unfold(_levels_first(frame, weights), 0)
+        return Gappy(unfold(cells, 0), cells.shape, projections, weights)
     profiles = in_metric(unfold(project(cells, projections), 0), frame.root)
     constant = column_basis(in_metric(np.ones((len(profiles), 1)), frame.root))
     return Scatter.of_profiles(profiles - constant @ (constant.T @ profiles))  # a large mean would cost G its digits
+
+
+def _levels_first(frame: Frame, cells: Array) -> Array:
+    """In a pair that is not symmetric, a level's profile is its row and its column."""
+    cells = np.moveaxis(cells, frame.axis, 0)
+    if _is_pair(frame) and not frame.problem.target.form.symmetric:
+        return np.concatenate([cells, cells.swapaxes(0, -1)], axis=-1)
+    return cells
 
 
 def _is_pair(frame: Frame) -> bool:
@@ -132,7 +128,7 @@ def _is_its_own_gram(frame: Frame) -> bool:
     """Covariances are the Gram matrix of their variables, and doubly centred distances that of their points."""
     problem = frame.problem
     single = problem.ways == 2 and problem.target.form.symmetric and not problem.data.incomplete
-    return single and (not problem.model.has_cells or problem.target.centred == {0, 1})
+    return single and problem.loss.in_squares and (not problem.model.has_cells or problem.target.centred == {0, 1})
 
 
 def _own_gram(frame: Frame) -> Scatter | None:

@@ -12,7 +12,7 @@ from mlinc.analysis.blocks import KEY, Scheme, read_schemes
 from mlinc.analysis.permutations import ALIKE, in_batches
 from mlinc.analysis.term_gaps import ByRegressions
 from mlinc.analysis.term_refits import ByRefits
-from mlinc.analysis.term_scatter import Scatter, is_least_squares, view
+from mlinc.analysis.term_scatter import Scatter, view
 from mlinc.analysis.term_statistics import ByGram, LinearModel
 from mlinc.analysis.term_wording import DesignTests, Outcome, Route, Untested
 from mlinc.analysis.terms import ALL, Frame, Hypothesis, frames
@@ -66,10 +66,12 @@ def _of_orders(statistic: Callable[[Array], Array], scheme: Scheme, numbers: ran
 
 
 def _route(frame: Frame) -> Route:
-    """Regressions stand in for the model's own fit only under least squares, and a full metric has no gaps."""
+    """Regressions stand in for the model's own fit only under least squares, and with a full metric only
+    where all cells count alike. They leave rank, signs and ridge aside, none of which the hypothesis is about.
+    """
     problem = frame.problem
-    gaps = not problem.loss.counts_all(problem.data)
-    if not is_least_squares(problem.loss) or (gaps and frame.root is not None and frame.root.ndim == 2):
+    gaps = not problem.loss.counts_all(problem.data) or problem.loss.weights is not None
+    if not problem.loss.least_squares or (gaps and frame.root is not None and frame.root.ndim == 2):
         return Route.REFITS
     return Route.REGRESSIONS
 

@@ -149,6 +149,7 @@ def _method(design: DesignTests) -> str:
     others = any(axis != frame.axis and each.linear for axis, each in frame.problem.constraints)
     held = ", within the designs of the other modes" if others else ""
     gaps = " and the observed cells" if frame.problem.data.incomplete else ""
+    gaps += "" if frame.problem.loss.weights is None else ", with the cells' weights"
     return (
         f"{start} by its pseudo-F over all constrained axes{gaps}{held}, against {orders}, applied to its residuals "
         "on what was held (ter Braak & te Beest, 2022). The p values are not adjusted for multiple tests."

@@ -115,7 +115,7 @@ def test_closed_form_gives_the_p_value_of_refits(formula, kind, monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(permutations, "fit", None)
         quick = fitted(values, formula, SITES, 29, **keys).tables["comparison"]["p_value"]
-    monkeypatch.setattr(permutations, "is_least_squares", lambda loss: False)
+    monkeypatch.setattr(permutations, "_has_closed_form", lambda problem, solution: False)
     assert quick == fitted(values, formula, SITES, 29, **keys).tables["comparison"]["p_value"]
 
 

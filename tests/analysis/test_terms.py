@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist, squareform
 
 import mlinc
-from mlinc.analysis import term_tests
 from tests.planted import CASES
 from tests.support import SAMPLES, codes, figure, frame, gappy, noisy
 
@@ -184,10 +183,29 @@ def test_covariances_are_tested_as_their_table():
     pd.testing.assert_frame_equal(rows(summary), table)
 
 
-def test_another_loss_is_refitted(monkeypatch):
-    monkeypatch.setattr(term_tests, "is_least_squares", lambda loss: False)
-    result = fitted(DUNE, "management + moisture + I(pair % 2)", SITES, 99, rank=4)
-    assert (rows(result).p_value <= 0.05).tolist() == [True, True, False, True]
+def test_cell_weights_give_the_f_of_weighted_regressions():
+    generator = np.random.default_rng(4)
+    values, design, roots = (generator.standard_normal(shape) for shape in ((10, 3), (10, 2), (10, 3)))
+    roots = 1e-4 * np.exp(roots)
+    keys = {"weights": roots**2, "analysis": {"permutations": 1}, "solver": {"starts": 1}}
+    table = rows(mlinc.fit(values, "cp", 1, constraints={"row": {"design": design}}, **keys))
+    columns = np.column_stack([np.ones(10), design[:, ::-1]])
+    small, large = (
+        sum((left_by(root[:, None] * columns[:, :count], root * y) ** 2).sum() for y, root in zip(values.T, roots.T))
+        for count in (2, 3)
+    )
+    assert table.statistic["x1"] == pytest.approx((small - large) / (large / 7), rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson"])
+def test_another_loss_is_refitted(loss):
+    generator = np.random.default_rng(0)
+    x, stranger = generator.random((2, 16))
+    counts = generator.poisson(np.outer(1 + 3 * x, [2, 5, 9, 4])).astype(float)
+    counts[3, 1] += 500 * (loss == "huber")  # which would drown the effect under least squares
+    keys = {"loss": loss, "preprocess": [], "solver": {"starts": 1}}
+    result = fitted(counts, "x + stranger", {"x": x, "stranger": stranger}, 19, **keys)
+    assert (rows(result).p_value <= 0.05).tolist() == [True, False, True]
     assert rows(result).statistic["(all)"] == pytest.approx(result.fit_percent / (100 - result.fit_percent))
 
 
