@@ -19,13 +19,19 @@ SURPLUS = 1e-16  # a component's share of the total
 
 def cautions(problem: Problem, solution: Solution) -> list[Notice]:
     search, notices = solution.search, []
+    fault = degeneracy(problem, solution)
     if not search.best.converged:
+        remedy = (
+            "More iterations will not help, as it is degenerate."
+            if fault
+            else "Raise solver.max_iterations, or lower the rank."
+        )
         message = (
             f"The fit did not converge in {search.best.iterations} iterations, so the loadings may still be moving. "
-            "Raise solver.max_iterations, or lower the rank."
+            + remedy
         )
         notices.append(Notice("not_converged", message))
-    if fault := degeneracy(problem, solution):
+    if fault:
         notices.append(Notice("degenerate", f"The solution is degenerate: {fault}"))
     if search.noise:
         message = (

@@ -47,7 +47,8 @@ def _axes(spec: Rotate, key: Key, problem: Problem) -> tuple[int, ...]:
     if spec.modes:
         axes = list(dict.fromkeys(problem.own_axis(mode, (*key, "modes")) for mode in spec.modes))
     else:
-        axes = free[:2] if spec.method == "diagonal" else free if problem.ranks else free[-1:]
+        pair = list(problem.model.plane_axes(problem)) or free[:2]
+        axes = pair if spec.method == "diagonal" else free if problem.ranks else free[-1:]
     if fixed := [problem.data.modes[axis] for axis in axes if axis not in free]:
         raise InputError(f"{name}.modes names {fixed[0]!r}, which has no components to turn. Leave it out.", key)
     if spec.method == "diagonal" and len(axes) != 2:

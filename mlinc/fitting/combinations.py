@@ -40,6 +40,8 @@ def _features(recipe: Recipe) -> Iterator[tuple[str, Key]]:
     for name in ("dimensions", "across", "weights", "ridge", "nonnegative"):
         if getattr(recipe, name):
             yield name, (name,)
+    if recipe.analysis.cross_validate:
+        yield "cross_validate", ("analysis", "cross_validate")
     yield recipe.loss, ("loss",)
     for (_, key, spec), name in product(constraint_specs(recipe), PER_MODE):
         if getattr(spec, name):

@@ -1,15 +1,24 @@
-"""From a problem to the solver for non-negative cores and loadings, for the families that have a free core."""
+"""Non-negative loadings beside a free core: what they need, and how far they are fixed.
+
+Any change A → A T that keeps the signs fits equally well, since the core takes the inverse. The signs narrow that
+freedom, but seldom remove it.
+"""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import reduce
+from itertools import permutations
 from math import prod
 
 import numpy as np
 
-from mlinc.algebra.products import Array
-from mlinc.errors import InputError, dotted
+from mlinc.algebra.products import Array, mode_product
+from mlinc.errors import InputError, Notice, dotted
+from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Specification
 from mlinc.solvers.spaces import Space
+
+ZERO = 1e-7  # of the largest entry, below which one is taken to lie on its bound; solvers stop about that close
 
 
 def check_signs(problem: Specification, reduced: Collection[int]) -> None:
@@ -34,3 +43,71 @@ def core_space(problem: Specification, unreduced: Collection[int], columns: int)
     if any(each is not None for each in bases):
         basis = reduce(np.kron, [np.eye(size) if each is None else each for size, each in zip(sizes, bases)])
     return Space(prod(sizes), (basis,) * columns, frozenset(range(columns) if problem.signed_core else ()))
+
+
+def _bound_axes(problem: Specification, solution: Solution) -> list[int]:
+    """The axes that only their signs hold. A ridge prefers one of the equal fits itself."""
+    return [] if problem.loss.ridge else [axis for axis in solution.loadings if problem.signed(axis)]
+
+
+def with_simplest_loadings(problem: Specification, solution: Solution) -> Solution:
+    """Of the equal fits, one in which no column of loadings contains any of another.
+
+    Taking as much of one column out of another as leaves it non-negative only adds to the core, and gives the column
+    one more zero (compare Gillis, 2012).
+    """
+    for axis in _bound_axes(problem, solution):
+        levels, rank = solution.loadings[axis].shape
+        for _ in range(levels * rank):
+            matrix = solution.loadings[axis]
+            shares = {pair: _share(matrix[:, pair[0]], matrix[:, pair[1]]) for pair in permutations(range(rank), 2)}
+            part, whole = max(shares, key=lambda pair: shares[pair] * matrix[:, pair[0]].sum(), default=(0, 0))
+            if shares.get((part, whole), 0) * matrix[:, part].max() <= ZERO * matrix[:, whole].max():
+                break
+            change = np.eye(rank)
+            change[part, whole] = -shares[part, whole]
+            solution = solution.turned(axis, change)
+            solution = solution.with_loadings(axis, solution.loadings[axis].clip(0))
+    return replace(solution, core=solution.core.clip(0)) if problem.signed_core else solution
+
+
+def _share(part: Array, whole: Array) -> float:
+    """The greatest multiple of `part` that `whole` holds."""
+    present = part > ZERO * part.max()
+    return float((whole[present] / part[present]).min()) if present.any() else 0.0
+
+
+def review_cones(problem: Specification, solution: Solution) -> list[Notice]:
+    """Warn if a small change A → A (I + E) keeps every zero of the loadings and of the core from going negative."""
+    moves = [
+        (n, q, r) for n in _bound_axes(problem, solution) for q, r in permutations(range(len(solution.names[n])), 2)
+    ]
+    if not moves:
+        return []
+    from scipy.optimize import linprog
+
+    effects = np.column_stack([_effect_on_zeros(problem, solution, *move) for move in moves])
+    if len(effects) and np.linalg.matrix_rank(effects, ZERO) == len(moves):
+        limits = np.repeat([0.0, 1.0], len(effects))
+        room = linprog(-effects.sum(axis=0), np.vstack([-effects, effects]), limits, bounds=(None, None))
+        if room.success and room.fun is not None and room.fun > -0.5:  # any direction could be followed up to 1
+            return []
+    message = (
+        "Other non-negative loadings fit exactly as well, because the zeros of the loadings and the core do not fix "
+        "the axes. mlinc reports those in which the components overlap least. The fitted values are not affected."
+    )
+    return [Notice("not_unique", message)]
+
+
+def _effect_on_zeros(problem: Specification, solution: Solution, axis: int, q: int, r: int) -> Array:
+    """How fast each entry that is on its bound changes as column q of one mode is added to column r."""
+    change = np.zeros((len(solution.names[axis]),) * 2)
+    change[q, r] = 1
+    effects = []
+    for other in _bound_axes(problem, solution):
+        matrix = solution.loadings[other]
+        effects.append((matrix @ change if other == axis else 0 * matrix)[matrix <= ZERO * matrix.max()])
+    if problem.signed_core:
+        core = solution.core / solution.core.max().clip(1e-300)
+        effects.append(-np.sum([mode_product(core, change.T, n) for n in solution.sharing(axis)], axis=0)[core <= ZERO])
+    return np.concatenate(effects)

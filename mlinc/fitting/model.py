@@ -93,6 +93,10 @@ class Model(ABC):
         """The components whose loadings on this mode cannot be negative."""
         return sorted(problem.space(axis).nonnegative) if problem.signed(axis) else []
 
+    def plane_axes(self, problem: Specification) -> Sequence[int]:
+        """The two modes that the job has chosen for the planes of the core, if it has."""
+        return ()
+
     def why_fixed(self, problem: Specification) -> str:
         """Why rotation is not free, where it is not."""
         return "its axes are fixed by the fit"
@@ -116,6 +120,10 @@ class Model(ABC):
     def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         """More columns for fit.csv."""
         return {}
+
+    def remarks(self, fit: Mapping[str, Any]) -> Sequence[str]:
+        """More sentences for the summary, from the row of fit.csv."""
+        return ()
 
     def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
         """More tables, by file name without `.csv`."""

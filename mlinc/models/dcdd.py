@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.subspaces import LONGEST_EXACT, column_basis, complement, contains, top_eigen
+from mlinc.algebra.subspaces import LONGEST_EXACT, top_eigen
 from mlinc.algebra.tensor import Dense, Tensor, usable_total
 from mlinc.data.array import Form, LabelledArray, first_cell
-from mlinc.errors import InputError, Notice, counted, quoted
+from mlinc.errors import InputError, Notice, counted
+from mlinc.fitting import constants
 from mlinc.fitting.canonical import principal_terms
 from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.loss import Loss
@@ -21,6 +21,7 @@ from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Clash, Model, outer_products, require_room, weighted_factors
 from mlinc.fitting.solution import Block, Solution, in_metric
 from mlinc.fitting.specification import Specification, Target
+from mlinc.fitting.uniqueness import review_dimensions, uniqueness
 from mlinc.job.reading import TableFile
 from mlinc.job.section import Caseless, Section
 from mlinc.prepare.correspondence import correspondence
@@ -36,11 +37,10 @@ from mlinc.table import Table
 
 Inputs = Literal["table", "dissimilarities", "similarities", "scalar_products", "covariances", "counts"]
 
-HIGH_CORRELATION = 0.95
-
 
 class DcddOptions(Section):
     input: Annotated[Inputs, Caseless] = "table"
+    additive_constant: bool = Field(False, description="Fit a constant that makes the dissimilarities distances.")
     metrics: dict[str, TableFile] = Field({}, description="Per mode, a file with weights or a full matrix.")
 
 
@@ -102,11 +102,15 @@ class Dcdd(Model):
         square = self.options.input not in ("table", "counts")
         self.form = Form(paired=square, symmetric=square, ignore_diagonal=self.options.input == "dissimilarities")
         self.has_cells = self.options.input != "covariances"
+        if self.options.additive_constant:
+            constants.require_ratings(self.options.input)
         if self.options.input == "counts" and self.options.metrics:
             message = "options.metrics cannot go with input: counts, whose margins are its metrics. Remove one."
             raise InputError(message, ("options", "metrics"))
 
     def clashes(self) -> Iterator[Clash]:
+        if self.options.additive_constant:
+            yield from constants.constant_clashes()
         if self.options.input == "covariances":
             yield Clash("options.input: covariances", ["weights", "huber"], "the loss is that of the table behind them")
 
@@ -121,11 +125,13 @@ class Dcdd(Model):
         if kind == "covariances":
             _check_covariances(bench.array)
         elif kind != "table":
-            pairs = as_scalar_products(bench, kind)
+            pairs = as_scalar_products(bench, kind, constant=self.options.additive_constant)
             return replace(super().target(bench), loss=Loss(missing_pairs=pairs))
         return super().target(bench)
 
     def check(self, problem: Specification) -> None:
+        if self.options.additive_constant:
+            constants.check_constants(problem)
         for dimension in problem.dimensions:
             for axis in problem.own_axes:
                 require_room(problem, axis, dimension.rank, dimension.key, dimension)
@@ -154,6 +160,11 @@ class Dcdd(Model):
                 )
 
     def solve(self, problem: Specification, start: Solution | None) -> Solution:
+        if self.options.additive_constant:
+            return constants.solve_with_constants(problem, start, self._solve_table, normalize=False)
+        return self._solve_table(problem, start)
+
+    def _solve_table(self, problem: Specification, start: Solution | None) -> Solution:
         roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
         sides = [Whitening(problem.space(axis), roots.get(axis)) for axis in problem.own_axes]
         if self.options.input == "covariances":
@@ -172,7 +183,7 @@ class Dcdd(Model):
 
     def parameters(self, problem: Specification) -> int:
         if self.has_cells:
-            return matrix_parameters(problem)
+            return matrix_parameters(problem) + (1 if self.options.additive_constant else 0)
         # What the fit has of the rows is fixed by the loadings, so only the columns' side and the sizes count.
         ties = 0 if not problem.across else len(problem.space(0).ties)  # type: ignore[arg-type]
         return sum(d.rank * problem.freedom(0, d) - d.rank * (d.rank - 1) // 2 for d in problem.dimensions) - ties
@@ -185,6 +196,8 @@ class Dcdd(Model):
             "covariances": "the data behind the covariances",
             "scalar_products": "the scalar products",
         }.get(self.options.input, f"the scalar products that double centring derives from the {self.options.input}")
+        if self.options.additive_constant:
+            what += ", after a fitted constant was added to them,"
         weighted = " in the given metrics" if self.options.metrics else ""
         return f"{what}{weighted} by {counted(problem.rank, 'dimension')} {sets}"
 
@@ -194,32 +207,19 @@ class Dcdd(Model):
         )
 
     def review(self, problem: Specification, solution: Solution) -> list[Notice]:
-        notices = []
-        if len(problem.dimensions) > 1 and not problem.across:
-            rows = _uniqueness(problem, solution)
-            if open_ones := [row["dimension"] for row in rows if not row["unique"]]:
-                message = (
-                    f"The uniqueness condition fails for {quoted(open_ones)}: its constraints also allow another "
-                    "dimension's loadings, so the two can be mixed at no cost in fit. Read them as one space."
-                )
-                notices.append(Notice("not_unique", message))
-        for axis in problem.own_axes:
-            for one, other in combinations(problem.dimensions, 2):
-                if (correlation := _correlation(problem, axis, one.basis(axis), other.basis(axis))) > HIGH_CORRELATION:
-                    message = (
-                        f"The constraints of {one.name!r} and {other.name!r} on "
-                        f"{problem.data.modes[axis]!r} are highly "
-                        f"correlated ({correlation:.3f}), which can make these dimensions unstable. "
-                        "Separate their designs."
-                    )
-                    notices.append(Notice("correlated_constraints", message))
-        return notices
+        return review_dimensions(problem, solution)
+
+    def divergence(self, problem: Specification, solution: Solution) -> str | None:
+        return constants.trivial_constants(problem, solution) if self.options.additive_constant else None
 
     def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
-        return {"unique": all(row["unique"] for row in _uniqueness(problem, solution))}
+        return {"unique": all(row["unique"] for row in uniqueness(problem, solution))}
 
     def tables(self, problem: Specification, solution: Solution) -> dict[str, Table]:
-        return {"uniqueness": Table.of_rows(_uniqueness(problem, solution))}
+        tables = {"uniqueness": Table.of_rows(uniqueness(problem, solution))}
+        if self.options.additive_constant:
+            tables["constants"] = constants.constants_table(problem, solution)
+        return tables
 
 
 def _check_covariances(array: LabelledArray) -> None:
@@ -331,29 +331,3 @@ def _of_covariances(problem: Specification, side: Whitening) -> Solution:
     loadings, names = {0: both.loadings[1]}, {0: both.names[1]}
     columns_side = replace(both, core=core, loadings=loadings, names=names, paired=True)
     return columns_side.as_type(DcddSolution, table=(root, residual))
-
-
-def _uniqueness(problem: Specification, solution: Solution) -> list[dict[str, Any]]:
-    """Section 3.1: a term is unique if, on one side at least, its design is disjoint from the others' loadings."""
-    rows = []
-    for dimension, columns in zip(problem.dimensions, problem.columns):
-        row: dict[str, Any] = {"dimension": dimension.name or "all"}
-        for axis, loadings in solution.loadings.items():
-            others, basis = np.delete(loadings, columns, axis=1), dimension.basis(axis)
-            disjoint = not others.size
-            if basis is not None and others.size:
-                disjoint = bool(np.linalg.svdvals(basis.T @ column_basis(others)).max(initial=0) < 1 - 1e-9)
-            row[f"disjoint_{problem.data.modes[axis]}"] = disjoint
-        rows.append(row | {"unique": any(list(row.values())[1:])})
-    return rows
-
-
-def _correlation(problem: Specification, axis: int, one: Array | None, other: Array | None) -> float:
-    """The first canonical correlation of two designs, their constants aside."""
-    if one is None or other is None or one is other:
-        return 0.0
-    ones = np.ones((len(one), 1))
-    spans = [
-        basis @ complement(column_basis(basis.T @ ones)) if contains(basis, ones) else basis for basis in (one, other)
-    ]
-    return float(np.linalg.svdvals(spans[0].T @ spans[1]).max(initial=0))

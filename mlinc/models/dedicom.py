@@ -11,9 +11,9 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
 from mlinc.algebra.tensor import Window, everything
 from mlinc.data.array import Form, LabelledArray
-from mlinc.errors import InputError, counted
+from mlinc.errors import InputError, Notice, counted
 from mlinc.fitting.canonical import principal_core
-from mlinc.fitting.cones import check_signs, core_space
+from mlinc.fitting.cones import check_signs, core_space, review_cones, with_simplest_loadings
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Clash, Model, require_room
@@ -28,6 +28,10 @@ from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
 from mlinc.table import Table
 
 Biases = Literal["none", "row", "column", "both", "adjusted_row", "adjusted_column", "adjusted_both"]
+
+
+COLLINEAR = 1e-3  # the least eigenvalue of A′A for loadings of length 1: a cosine of 0.999 between two of them
+LONG_DRIFT = 1000  # iterations; biases on the data that have an optimum reach it in a few hundred
 
 
 def _skew_weight(value: Any) -> float | str:
@@ -241,7 +245,8 @@ class Dedicom(Model):
         if weighted:
             weights = _standard_weights(blocks.parts[1], signs=False)
         names = {axis: problem.components}
-        return DedicomSolution(blocks.core, blocks.loadings, names, True, search, *sums, slice_weights=weights)
+        solution = DedicomSolution(blocks.core, blocks.loadings, names, True, search, *sums, slice_weights=weights)
+        return solution if weighted else with_simplest_loadings(problem, solution)
 
     def parameters(self, problem: Specification) -> int:
         variant, levels = self._variant(problem), problem.freedom(problem.ways - 2)
@@ -281,6 +286,11 @@ class Dedicom(Model):
 
     def divergence(self, problem: Specification, solution: Solution) -> str | None:
         solution = _own(solution)
+        return (
+            self._diverging_biases(solution) or _diverging_weights(problem, solution) or self._unseen(problem, solution)
+        )
+
+    def _diverging_biases(self, solution: DedicomSolution) -> str | None:
         bias, best = solution.bias, solution.search.best
         limit = solver.RUNAWAY / 2 if self.options.bias == "both" else solver.RUNAWAY
         if bias and np.abs(np.log([bias.rows, bias.columns])).max() > limit:
@@ -288,16 +298,34 @@ class Dedicom(Model):
                 "a bias is diverging toward 0 or infinity. "
                 "Look for a row or column that is nearly empty, or drop the bias."
             )
-        if bias and bias.on_data and not best.converged and best.iterations > 1000:
+        if bias and bias.on_data and not best.converged and best.iterations > LONG_DRIFT:
             return (
                 "the biases on the data are diverging: they keep shifting weight to a few levels that can be fitted "
                 "exactly. Lower the rank, adjust one side only, or put the bias in the model."
             )
-        if solution.slice_weights is not None:
-            gram = solution.grams(problem.metrics)[1]
-            if np.linalg.eigvalsh(gram)[(np.diag(gram) == 0).sum()] < 1e-3:
-                return "the types' loadings are diverging toward each other. Lower the rank, or use slices: free."
         return None
+
+    def _unseen(self, problem: Specification, solution: DedicomSolution) -> str | None:
+        """Whether the model runs away where no cell holds it, with or without its biases."""
+        if problem.loss.counts_all(problem.data):
+            return None
+        squares, loadings = problem.loss.as_squares(problem.data), solution.loadings[problem.ways - 2]
+        variant = solver.Variant(True, True, solution.bias.on_data) if solution.bias else solver.Variant()
+        logs = np.log([solution.bias.rows, solution.bias.columns]) if solution.bias else np.empty((2, 0))
+        cores = solution.core.reshape(1, -1, *solution.core.shape[-2:])
+        parts = solver.Parts(loadings[None], cores, np.empty((1, 0)), logs[:1], logs[1:])
+        (excess,) = solver.Dedicom(squares, problem.space(problem.ways - 2), variant).unseen_excess(parts)
+        if excess <= solver.IMPLAUSIBLE:
+            return None
+        where = "missing or ignored cells" if problem.data.incomplete else "ignored diagonal"
+        ridge = "Raise ridge" if problem.loss.ridge else "Add `ridge: 0.01`"
+        return (
+            f"the fitted values are diverging in the {where}, where nothing holds them: they reach {excess:.0f} times "
+            f"the largest cell that counts, so a type stands for a single level. {ridge}, or lower the rank."
+        )
+
+    def review(self, problem: Specification, solution: Solution) -> list[Notice]:
+        return review_cones(problem, solution) if self.options.slices == "free" else []
 
     def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         """The unweighted fit of the symmetric part and of the skew part."""
@@ -333,6 +361,17 @@ class Dedicom(Model):
             biases = {"row_bias": solution.bias.rows, "column_bias": solution.bias.columns}
             tables["bias"] = Table.labelled({data.modes[axis]: data.labels[axis]}, biases)
         return tables
+
+
+def _diverging_weights(problem: Specification, solution: DedicomSolution) -> str | None:
+    if solution.slice_weights is None:
+        return None
+    gram = solution.grams(problem.metrics)[1]
+    if np.linalg.eigvalsh(gram)[(np.diag(gram) == 0).sum()] < COLLINEAR:
+        return "the types' loadings are diverging toward each other. Lower the rank, or use slices: free."
+    if not solution.search.best.converged and np.abs(solution.relations).max() > 10 * np.abs(solution.core).max():
+        return "a relation is diverging while its types' weights vanish in turn. Lower the rank, or use slices: free."
+    return None
 
 
 def _standard_weights(weights: Array, *, signs: bool) -> Array:

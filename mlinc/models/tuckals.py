@@ -3,20 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
+from pydantic import Field
 
 from mlinc.algebra.products import Array, project
 from mlinc.algebra.tensor import NEAR_EXACT
 from mlinc.data.array import LabelledArray
-from mlinc.errors import Key
+from mlinc.errors import InputError, Key, Notice
 from mlinc.fitting.canonical import principal_core
-from mlinc.fitting.cones import check_signs, core_space
+from mlinc.fitting.cones import check_signs, core_space, review_cones, with_simplest_loadings
 from mlinc.fitting.model import Model, require_product, require_room
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification
 from mlinc.job.reading import MOST_MODES
+from mlinc.job.section import Names, Section
 from mlinc.solvers.cores import FreeCore
 from mlinc.solvers.driver import Search
 from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
@@ -31,14 +33,21 @@ LARGEST_AVERAGE = 250_000  # cells of the average matrix and of the joint plots,
 @dataclass(frozen=True, eq=False)
 class TuckerSolution(Solution):
     paired_axes: Sequence[int] = ()  # the two whose planes of the core were rotated toward diagonal
+    chosen_axes: Sequence[int] = ()  # the two that options.planes names
 
     def with_planes(self, axes: Sequence[int]) -> Self:
         return replace(self, paired_axes=axes)
 
     @property
     def plane_axes(self) -> tuple[int, int]:
-        first, second, *_ = self.paired_axes or self.loadings
+        first, second, *_ = self.chosen_axes or self.paired_axes or self.loadings
         return first, second
+
+
+class TuckalsOptions(Section):
+    planes: Annotated[Names, Field(min_length=2, max_length=2)] | None = Field(
+        None, description="The two modes of the core's planes, the joint plots and the average."
+    )
 
 
 class Tuckals3(Model):
@@ -52,6 +61,9 @@ class Tuckals3(Model):
     reduced_modes: ClassVar[int | None] = None
     offers = frozenset({"nonnegative", "weights", "huber", "poisson", "ridge"})
     pictures = ("core_planes",)
+    Options = TuckalsOptions
+
+    options: TuckalsOptions
 
     def check_array(self, array: LabelledArray) -> None:
         self.require_ways(
@@ -66,6 +78,7 @@ class Tuckals3(Model):
         for axis, rank in problem.ranks.items():
             require_product(problem, rank, {n: size for n, size in sizes.items() if n != axis}, keys[axis])
         check_signs(problem, problem.ranks)
+        self.plane_axes(problem)
         core = prod(problem.ranks.get(axis, size) for axis, size in enumerate(problem.data.shape))
         problem.data.cells.require_room_for(core, ("rank",), f"a core of {core:,} cells")
 
@@ -76,9 +89,10 @@ class Tuckals3(Model):
         core, loadings, search, total = solver(problem, spaces, start)
         names = {axis: [f"dim{r + 1}" for r in range(space.rank)] for axis, space in spaces.items()}
         solution = TuckerSolution(core, loadings, names, False, search, total, total, total * search.best.loss)
+        solution = replace(solution, chosen_axes=self.plane_axes(problem))
         if start and not signed and problem.loss.counts_all(problem.data) and problem.loss.weights is None:
             return solution  # orthonormal already, and about to be aligned
-        return principal_core(solution, signed)
+        return principal_core(with_simplest_loadings(problem, solution), signed)
 
     def solve_many(self, problems: Sequence[Specification], starts: Sequence[Solution]) -> list[Solution]:
         if _can_be_stacked(problems, starts[0]):
@@ -91,6 +105,13 @@ class Tuckals3(Model):
     def blocks(self, problem: Specification) -> tuple[Block, ...]:
         ranks = sorted(problem.ranks.items())
         return tuple(Block((axis,), tuple(range(rank)), turns=not problem.signed(axis)) for axis, rank in ranks)
+
+    def plane_axes(self, problem: Specification) -> Sequence[int]:
+        key = ("options", "planes")
+        axes = [problem.data.axis(mode, key) for mode in self.options.planes or ()]
+        if len(set(axes)) < len(axes) or not set(axes) <= set(problem.ranks):
+            raise InputError("options.planes must name two different modes that each have a rank. Correct it.", key)
+        return axes
 
     def why_fixed(self, problem: Specification) -> str:
         if any(map(problem.signed, problem.ranks)):
@@ -105,6 +126,9 @@ class Tuckals3(Model):
     def describe(self, problem: Specification) -> str:
         ranks = ", ".join(f"{rank} for {problem.data.modes[axis]}" for axis, rank in sorted(problem.ranks.items()))
         return f"the array by a core array and components ({ranks})"
+
+    def review(self, problem: Specification, solution: Solution) -> list[Notice]:
+        return review_cones(problem, solution)
 
     def fit_columns(self, problem: Specification, solution: Solution) -> dict[str, Any]:
         if len(solution.loadings) < 2:

@@ -35,6 +35,7 @@ def finding(findings: Findings, tables: Mapping[str, Table]) -> list[str]:
         f"{solution.fit_percent:.2f}% of {total_in_words(problem.loss)}, "
         f"with {counted(tables['fit']['parameters'][0], 'parameter')}."
     ]
+    sentences += problem.model.remarks(next(tables["fit"].rows()))
     return sentences + [sentence for answer in findings.answers for sentence in answer.sentences]
 
 

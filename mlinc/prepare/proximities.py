@@ -14,6 +14,7 @@ from mlinc.prepare.standardising import subtract_mean
 from mlinc.prepare.workbench import Workbench
 
 KEY = ("options", "input")
+SHIFTS = "statistic_shifts"  # what was added to each table to leave no dissimilarity negative
 
 
 def mirrored(array: LabelledArray) -> LabelledArray:
@@ -53,13 +54,16 @@ def _check_symmetric(names: LabelledArray, kind: str, block: Array, where: Windo
     return []
 
 
-def as_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
-    """Check a symmetric input and convert it. Return the missing pairs of dissimilarities."""
+def as_scalar_products(bench: Workbench, kind: str, *, constant: bool = False) -> tuple[Array, ...] | None:
+    """Check a symmetric input and convert it. Return the missing pairs of dissimilarities.
+
+    If an additive `constant` is to be fitted, the dissimilarities may be negative.
+    """
     check_symmetric(bench.array, kind.replace("_", " "))
-    return None if kind == "scalar_products" else to_scalar_products(bench, kind)
+    return None if kind == "scalar_products" else to_scalar_products(bench, kind, constant)
 
 
-def to_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
+def to_scalar_products(bench: Workbench, kind: str, constant: bool) -> tuple[Array, ...] | None:
     """Replace the array by −½ J D² J (Torgerson, 1952), and return the pairs that were missing, each once.
 
     Similarities become D by subtraction from the matrix's greatest. A missing pair starts at its matrix's
@@ -72,6 +76,8 @@ def to_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
     if not bench.form.ignore_diagonal:
         bench.ignore_diagonal()
     bench.form = replace(bench.form, ignore_diagonal=False)  # it is 0 now, and that of scalar products counts
+    if constant:
+        _shift_to_zero(bench)
     bench.apply(partial(_halved_squares, bench.names), *bench.indices)
     bench.change_unit()
     pairs = None
@@ -81,6 +87,16 @@ def to_scalar_products(bench: Workbench, kind: str) -> tuple[Array, ...] | None:
     subtract_mean(bench, (bench.ways - 2,), KEY)
     subtract_mean(bench, (bench.ways - 1,), KEY)
     return pairs
+
+
+def _shift_to_zero(bench: Workbench) -> None:
+    key = ("options", "additive_constant")
+    if bench.fresh is not None:
+        message = "a new subject cannot be scored from its data, since its additive constant is fitted with the map."
+        raise InputError(f"{message} Fit again with that subject.", key)
+    bench.array.cells.require_in_memory(key)
+    bench.statistics[SHIFTS] = -np.fmin.reduce(bench.array.values, axis=(-2, -1), keepdims=True, initial=0)
+    bench.apply(np.add, bench.statistics[SHIFTS])
 
 
 def _completed(tables: Array) -> Array:
@@ -110,7 +126,7 @@ def _reversed(block: Array, where: Window) -> Array:
 def _halved_squares(names: LabelledArray, cells: Array, *indices: Array) -> Array:
     if (negative := cells < 0).any():
         fault = f"is {cells[negative][0]:g}, but a dissimilarity cannot be negative."
-        remedy = "Correct it, add a constant with the preprocess step add, or set options.input."
+        remedy = "Correct it, set options.input, or add a constant: options.additive_constant, or the step add."
         cell = [int(np.broadcast_to(index, cells.shape)[negative][0]) for index in indices]
         raise names.cell_error(cell, f"{fault} {remedy}")
     return np.asarray(-0.5 * cells**2)

@@ -24,6 +24,9 @@ from mlinc.solvers.spaces import Space
 from mlinc.solvers.squares import Squares, split_weighted
 
 LONGEST_SCREENED = 300  # levels, above which the starts are tried on a compressed matrix, as that then pays
+# Nothing holds the model in a cell that does not count. These are multiples of the largest cell that does.
+IMPLAUSIBLE = 10  # beyond which the fit is called degenerate
+STOPPED = 100  # beyond which a step is refused, so that a start which is running away ends there
 RUNAWAY = np.log(1e4)  # a bias beyond this factor is taken to be diverging; no real table needs one
 
 
@@ -128,6 +131,8 @@ class Dedicom:
         else:
             loss, right, left = self.squares.misfit(loadings, cores)
             biases = [parts.row_bias, parts.column_bias]
+        if self.squares.has_unseen_cells:
+            loss[self.unseen_excess(parts) > STOPPED] = np.inf
         slope = -2 * (right @ cores.mT + left @ cores).sum(axis=1)
         core_slope, weight_slope = -2 * loadings.mT[:, None] @ right, parts.slice_weights
         if self.ridge:
@@ -139,6 +144,23 @@ class Dedicom:
             core_slope = (core_slope * weights * weights.mT).sum(axis=1)
         gradient = Layout.join([self.space.project(slope), *self.over_slices(core_slope, weight_slope), *biases])
         return loss, gradient, partial(self.precondition, points)
+
+    def unseen_excess(self, parts: Parts) -> Array:
+        """Per start, the model's largest value in a cell that does not count, over the largest cell that does.
+
+        Both are on the scale of the data as given, whichever side the biases are on.
+        """
+        loadings, sign = parts.loadings[:, None], -1 if self.variant.on_data else 1
+        logs = [
+            sign * (bias if bias.size else np.zeros((len(bias), 1))) for bias in (parts.row_bias, parts.column_bias)
+        ]
+        if self.squares.roots is None:
+            unseen = np.vecdot(loadings @ parts.cores, loadings) * np.exp(logs[0] + logs[1])[:, None]
+        else:
+            unseen = (self.squares.roots == 0) * (loadings @ parts.cores @ loadings.mT)
+            if self.variant.biased:
+                unseen = unseen * np.exp(logs[0][:, None, :, None] + logs[1][:, None, None, :])
+        return np.asarray(np.abs(unseen).reshape(len(unseen), -1).max(axis=1) / self.squares.largest)
 
     def _penalty(self, loadings: Array, cores: Array) -> tuple[Array, Array, Array]:
         """The ridge λ Σₖ ⟨Rₖ, G Rₖ G⟩, and its gradients in A and the Rₖ.

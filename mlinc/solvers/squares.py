@@ -68,6 +68,11 @@ class Squares(ABC):
     def values(self) -> Array:
         """Every cell, as slices × levels × levels."""
 
+    @property
+    def listed(self) -> Array:
+        """All cells but some that are 0."""
+        return self.values
+
     @abstractmethod
     def parts(self) -> tuple[float, float]:
         """The sums of squares of the symmetric and the skew part."""
@@ -95,6 +100,15 @@ class Squares(ABC):
     @cached_property
     def mean_weight(self) -> float:
         return 1.0 if self.roots is None else float((self.roots**2).mean())
+
+    @cached_property
+    def has_unseen_cells(self) -> bool:
+        return self.ignore_diagonal or (self.roots is not None and not self.roots.all())
+
+    @cached_property
+    def largest(self) -> float:
+        """The size of the largest cell."""
+        return float(max(self.listed.max(initial=0), -self.listed.min(initial=0)))
 
     def times(self, loadings: Array) -> tuple[Array, Array]:
         """Xₖ A and Xₖ′A, as starts × slices × levels × rank."""
@@ -230,6 +244,10 @@ class SparseSquares(Squares):
     @property
     def values(self) -> Array:
         return self.data.dense().reshape(-1, *self.data.shape[-2:])
+
+    @property
+    def listed(self) -> Array:
+        return self.data.values
 
     def parts(self) -> tuple[float, float]:
         plain, crossed = self.data.squares, sum(matrix.multiply(matrix.T).sum() for matrix in self.data.slices)
