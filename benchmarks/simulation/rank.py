@@ -1,18 +1,21 @@
 """Is the planted rank selected, and is pure noise called what it is? Prints the tables of docs/rank.md."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 import mlinc
 from benchmarks.measure import header, row
-from benchmarks.simulation.runner import percent, rates, rows
-from benchmarks.simulation.worlds import Sample, World
+from benchmarks.simulation.runner import Trial, rates, rows
+from benchmarks.simulation.worlds import EVERY_SETTING, FAMILIES, LOSS_SETTINGS, Sample, World
 from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Mapper
 
-RUNS = 12
-NOISE_RUNS = 30
+RUNS = 4  # a row says little by itself, so the rows are also pooled
+NOISE_RUNS = 12
+QUICK = {"dcdd": 5}  # a family with a closed form gets this many times the runs
+FIGURES = "right", "too high", "warns", "clear", "right if clear", "right or warns if clear"
 NOISE_SETTINGS = ("15 subjects", "unequal levels, heavy tails")
 SOLVER = {"starts": 3, "max_iterations": 300}
 DOUBTS = {"no_structure", "rank_uncertain", "structure_left"}
@@ -24,13 +27,20 @@ def selects(family: str, setting: str, generator: np.random.Generator) -> dict[s
     world = World.drawn(family, setting, generator, rank=int(generator.integers(2, 4)))
     sample = world.sample(generator)
     constraints = world.constraints(sample) if world.setting.two_designs else {}
-    result = world.fit(sample.array, f"1..{world.rank + 1}", constraints=constraints, solver=SOLVER)
+    result = world.fit(
+        sample.array, f"1..{world.rank + 1}", constraints=constraints, weights=sample.weights, solver=SOLVER
+    )
     ranks = [matrix.shape[1] for matrix in result.loadings.values()]
     right, warns = set(ranks) == {world.rank}, bool(DOUBTS & _codes(result))
     report = {"right": right, "too high": max(ranks) > world.rank, "warns": warns}
-    if clear := _stands_out(world, sample, constraints):
-        report |= {"right if clear": right, "right or warns if clear": right or warns}
-    return report | {"clear": clear}
+    if setting in LOSS_SETTINGS:
+        return report
+    clear = _stands_out(world, sample, constraints)
+    return report | {
+        "clear": clear,
+        "right if clear": clear and right,
+        "right or warns if clear": clear and (right or warns),
+    }
 
 
 def _stands_out(world: World, sample: Sample, constraints: dict[str, object]) -> bool:
@@ -62,12 +72,41 @@ def _codes(result: mlinc.Result) -> set[str]:
     return {notice.code for notice in result.warnings}
 
 
+def _counted(trial: Trial, family: str, setting: str, runs: int, mapper: Mapper | None) -> Counter[str]:
+    found = rates(trial, family, setting, runs, mapper)
+    return Counter({"runs": runs, **{name: round(rate * runs / 100) for name, rate in found.items()}})
+
+
 def run(words: Sequence[str], mapper: Mapper | None) -> None:
-    header("Family", "Setting", "Right", "Too high", "Warns", "Clear", "Right, if clear", "Right or warns, if clear")
-    for family, setting in rows(words):
-        found = rates(selects, family, setting, RUNS, mapper)
-        names = "right", "too high", "warns", "clear", "right if clear", "right or warns if clear"
-        row(family, setting, *(percent(found.get(name)) for name in names))
-    header("Family", "Pure noise", "`no_structure`", "A high leverage", "A high residual")
+    """The tables hold numbers of runs."""
+    header(
+        "Family",
+        "Setting",
+        "Runs",
+        "Right",
+        "Too high",
+        "Warns",
+        "Clear",
+        "Clear and right",
+        "Clear, and right or warns",
+    )
+    pooled = Counter[str]()
+    for family, setting in rows(words, EVERY_SETTING):
+        found = _counted(selects, family, setting, RUNS * QUICK.get(family, 1), mapper)
+        row(family, setting, *(found.get(name, "–") for name in ("runs", *FIGURES)))
+        pooled.update(found)
+    row("all", "all", *(pooled[name] for name in ("runs", *FIGURES)))
+    header("Family", "Pure noise", "Runs", "`no_structure`", "A high leverage", "A high residual")
     for family, setting in rows(words, NOISE_SETTINGS):
-        row(family, setting, *map(percent, rates(on_noise, family, setting, NOISE_RUNS, mapper).values()))
+        row(family, setting, *_counted(on_noise, family, setting, NOISE_RUNS * QUICK.get(family, 1), mapper).values())
+
+
+def small() -> dict[str, tuple[float, float, float]]:
+    """For the tests: each rate, with the lowest and the highest that its few runs allow."""
+    hard = "unequal levels, heavy tails"
+    right = np.mean([rates(selects, family, hard, 1)["right"] for family in FAMILIES])
+    return {
+        "right in every family": (float(right), 80, 100),
+        "right in a matrix": (rates(selects, "dcdd", "plain", 20)["right"], 90, 100),
+        "noise is called noise": (rates(on_noise, "dcdd", hard, 20)["no_structure"], 90, 100),
+    }

@@ -7,7 +7,7 @@ from zlib import crc32
 import numpy as np
 
 from benchmarks.measure import chosen
-from benchmarks.simulation.worlds import FAMILIES, SETTINGS
+from benchmarks.simulation.worlds import EVERY_SETTING, FAMILIES, SETTINGS
 from mlinc.algebra.streamed import Mapper
 from mlinc.workers import replicates
 
@@ -22,7 +22,7 @@ def rows(words: Sequence[str], settings: Iterable[str] = SETTINGS) -> Iterator[t
             picked = not words or any(
                 all(chosen(f"{name} {setting}", [part]) for part in word.split("+")) for word in words
             )
-            if picked and family.suits(SETTINGS[setting]):
+            if picked and family.suits(EVERY_SETTING[setting]):
                 yield name, setting
 
 

@@ -19,6 +19,7 @@ DESIGN_COLUMNS = 6  # on `a`
 SUBJECT_COLUMNS = 4  # of the design on `s`
 B_LEVELS = 10
 TAIL_FREEDOM = 4  # of Student's t, for heavy tails
+SPIKE = 20  # standard deviations of the noise
 WIDEST = 4  # under unequal variances, the largest standard deviation over the smallest
 
 
@@ -30,6 +31,16 @@ class Setting:
     heavy_tails: bool = False
     missing: float = 0.0  # the share of the cells
     two_designs: bool = False  # the subjects follow a design too
+    weighted: bool = False  # each cell has a variance of its own, and the fit is given its inverse as a weight
+    spikes: float = 0.0  # the share of the cells that are gross errors, which Huber's loss is to resist
+    counts: float = 0.0  # their mean, if the data are counts; `noise` then does not apply
+    overdispersion: float = 0.0  # α in the counts' variance, m + α m²
+
+    @property
+    def loss(self) -> str:
+        if self.counts:
+            return "poisson"
+        return "huber" if self.spikes else "squares"
 
 
 SETTINGS = {
@@ -42,6 +53,13 @@ SETTINGS = {
     "missing cells": Setting(noise=0.5, missing=0.15),
     "two designs": Setting(noise=0.5, two_designs=True),
 }
+LOSS_SETTINGS = {
+    "weights": Setting(noise=0.5, weighted=True),
+    "huber, spikes": Setting(noise=0.5, spikes=0.02),
+    "poisson": Setting(counts=3),
+    "poisson, overdispersed": Setting(counts=3, overdispersion=0.3),
+}
+EVERY_SETTING = SETTINGS | LOSS_SETTINGS
 
 
 @dataclass(frozen=True)
@@ -53,7 +71,9 @@ class Family:
     turns: bool = True  # whether rotation is free, so that the truth is on principal axes
 
     def suits(self, setting: Setting) -> bool:
-        """One table has no subjects to be few, to differ or to follow a design."""
+        """One table has no subjects to be few, to differ or to follow a design. Counts are planted for CP only."""
+        if (setting.counts and self.model != "candelinc") or (setting.spikes and self.model == "lincinds"):
+            return False
         about_subjects = setting.subjects != Setting.subjects or setting.unequal == "s" or setting.two_designs
         return "s" in self.modes or not about_subjects
 
@@ -89,6 +109,7 @@ class Sample:
     array: Array
     signal: Array
     subject_design: Array  # subjects × SUBJECT_COLUMNS; related to the data only with two designs
+    weights: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +138,14 @@ class World:
         if "b" in kind.judged:
             b = _unit_columns(draw((B_LEVELS, rank)), orthogonal=kind.turns)
         mean, patterns = _slices(kind, rank, generator)
-        setting = SETTINGS[setting] if isinstance(setting, str) else setting
+        setting = EVERY_SETTING[setting] if isinstance(setting, str) else setting
+        if setting.counts:  # positive loadings and weights; `a` then follows the first columns of its design
+            design[:, :rank] = generator.gamma(1, size=a.shape)
+            a, b = (
+                each / np.linalg.norm(each, axis=0) for each in (design[:, :rank], generator.gamma(1, size=b.shape))
+            )
+            unit = setting.counts / (a @ patterns.sum(axis=0) @ b.T).mean()
+            mean, patterns = unit * patterns.sum(axis=0), 0.55 * unit * patterns
         if setting.two_designs:
             patterns = patterns[: SUBJECT_COLUMNS - 1]
         effects = np.linalg.qr(draw((SUBJECT_COLUMNS - 1, min(len(patterns), SUBJECT_COLUMNS - 1)))).Q
@@ -150,14 +178,34 @@ class World:
         if self.setting.two_designs:
             scores = columns @ self.effects
         signal = self.a @ (self.mean + np.tensordot(scores, self.patterns, 1)) @ self.b.T
-        array = signal + self.noise(generator, signal.shape)
+        array, weights = self._observed(generator, signal)
         lost = generator.random(signal.shape) < self.setting.missing
         array[np.triu(lost, 1) | np.triu(lost, 1).mT if self.symmetric else lost] = np.nan
-        return Sample(array.squeeze(), signal.squeeze(), np.column_stack([np.ones(subjects), columns]))
+        design = np.column_stack([np.ones(subjects), columns])
+        return Sample(array.squeeze(), signal.squeeze(), design, None if weights is None else weights.squeeze())
+
+    def _observed(self, generator: np.random.Generator, signal: Array) -> tuple[Array, Array | None]:
+        """The signal with its noise, and the cells' weights if they have any."""
+        setting = self.setting
+        if alpha := setting.overdispersion:
+            signal = signal * generator.gamma(1 / alpha, alpha, signal.shape)
+        if setting.counts:
+            return generator.poisson(signal).astype(float), None
+        noise = self.noise(generator, signal.shape)
+        if setting.spikes:
+            gross = SPIKE * self.variance**0.5 * generator.choice([-1, 1], signal.shape)
+            noise += np.where(generator.random(signal.shape) < setting.spikes, gross, 0)
+        if not setting.weighted:
+            return signal + noise, None
+        variances = WIDEST ** (2 * generator.random(signal.shape))
+        variances = np.triu(variances) + np.triu(variances, 1).mT if self.symmetric else variances
+        variances /= variances.mean()
+        return signal + np.sqrt(variances) * noise, 1 / variances
 
     def _scores(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
-        """Uniform for `lincinds`, whose weights must stay positive."""
-        return generator.uniform(-(3**0.5), 3**0.5, shape) if self.symmetric else generator.standard_normal(shape)
+        """Uniform for `lincinds` and for counts, whose weights must stay positive."""
+        bounded = self.symmetric or self.setting.counts
+        return generator.uniform(-(3**0.5), 3**0.5, shape) if bounded else generator.standard_normal(shape)
 
     def noise(self, generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Noise for subjects × a × b."""
@@ -177,7 +225,11 @@ class World:
         return {**subjects, "a": {"design": self.design}}
 
     def fit(self, array: Array, rank: int | str | None = None, **keys: Any) -> mlinc.Result:
-        """Fit the family's model: at the planted rank, unless another or a sweep is given."""
+        """Fit the family's model: at the planted rank, unless another or a sweep is given.
+
+        The loss is the setting's. A sample's weights are passed as `weights=sample.weights`, which may be None.
+        """
+        keys = {"loss": self.setting.loss, **keys}
         model, one = self.family.model, rank or self.rank
         ranks: Any = {"tuckals3": [one] * 3, "tuckals2": {"a": one, "b": one}}.get(model, one)
         options = {"input": "scalar_products", "normalize": False} if self.symmetric else {}
@@ -185,7 +237,10 @@ class World:
 
     @cached_property
     def truth(self) -> Truth:
-        """With two designs, this is the truth of the fit that has both."""
+        """With two designs, this is the truth of the fit that has both.
+
+        Under `LOSS_SETTINGS`, only the loadings and the coefficients hold: core and fit are those of least squares.
+        """
         a, b, core = self.a, self.b, self._core()
         if self.family.turns and core.ndim > 1:
             slices = core if core.ndim == 3 else np.vstack([self.mean[None], self.patterns])

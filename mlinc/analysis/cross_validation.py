@@ -9,7 +9,8 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Mapper
 from mlinc.errors import InputError
-from mlinc.fitting.misfit import residuals
+from mlinc.fitting.fit import fit
+from mlinc.fitting.misfit import compared
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.study import Study
@@ -66,8 +67,8 @@ def _one_fold(
         raise InputError(f"{message} Or use more folds, each of which then holds out less.", KEY) from None
     fold = _Fold(training, held_out)
     problems = [replace(candidate, target=training.target) for candidate in candidates]
-    errors = [fold.error(problem.model.solve(problem, None)) for problem in problems]
-    return training.loss.of_cells(fold.truth), errors, fold.errors_of_means()
+    errors = [fold.error(fit(problem)) for problem in problems]
+    return fold.total, errors, fold.errors_of_means()
 
 
 @dataclass(frozen=True)
@@ -88,12 +89,19 @@ class _Fold:
     def truth(self) -> Array:
         return _squared_distances(self.held_out, self.training.data.values) if self.distances else self.held_out
 
+    @property
+    def total(self) -> float:
+        return float(self.training.loss.per_cell(self.truth, np.zeros(self.held_out.shape))[0].sum())
+
     def error(self, found: Solution) -> float:
-        loss, found = self.training.loss, replace(found, completed=None)
         if self.distances:
-            return loss.of_cells(self.truth - _squared_distances(found.fitted(), found.fitted()))
-        testing = self.training.with_values(self.held_out)
-        return loss.of_cells(residuals(testing, found))
+            return self._loss(self.truth, _squared_distances(found.fitted(), found.fitted()))
+        return self._loss(
+            compared(self.training.with_values(self.held_out), replace(found, completed=None)), found.fitted()
+        )
+
+    def _loss(self, truth: Array, predicted: Array) -> float:
+        return float(self.training.loss.per_cell(truth, np.broadcast_to(predicted, truth.shape))[1].sum())
 
     def errors_of_means(self) -> list[float]:
         """The grand mean of the training cells, and their mean across each mode in turn."""
@@ -106,7 +114,7 @@ class _Fold:
         for axis in range(known.ndim):
             count = seen.sum(axis=axis, keepdims=True)
             means.append(np.where(count > 0, np.nansum(known, axis=axis, keepdims=True) / count.clip(1), grand))
-        return [self.training.loss.of_cells(self.truth - mean) for mean in means]
+        return [self._loss(self.truth, mean) for mean in means]
 
 
 def _squared_distances(products: Array, own: Array) -> Array:

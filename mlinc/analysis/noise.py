@@ -10,6 +10,7 @@ follow the F distribution, since a component seeks out the best direction: on no
 and nearer 3 for a cube.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,6 +28,7 @@ from mlinc.fitting.misfit import counted
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Dimension
+from mlinc.solvers.likelihoods import LeastSquares
 
 LEVEL = 0.01  # the chance that one step on noise passes; a sweep takes several
 DOUBT = 0.1  # a step that passes only at this level is worth a warning
@@ -36,6 +38,7 @@ FEWEST_DRAWS = 5
 MOST_DRAWS = 20
 LARGE = 10**6  # cells, from which the draws differ so little that the fewest will do
 SIGN_BITS = 20  # a table of at most 2²⁰ random signs serves an array of any size
+FEWEST_UNCLIPPED = 0.5  # Huber's threshold clips less of noise than this; any more is signal
 EXACT = 1e-14  # a share of the total that is left only by rounding
 STREAM = 12
 
@@ -70,37 +73,60 @@ class Step:
         return float(fdtri(self.parameters, self.freedom, 1 - LEVEL))
 
 
-class Noise:
-    """Noise like the residuals of `solution`, or like the data if that is None, and what `probe` gains on it."""
+class Noise(ABC):
+    """Draws of what a step gains on noise, made as they are needed."""
 
-    def __init__(self, probe: Problem, solution: Solution | None) -> None:
-        self.solution = solution and replace(solution, search=solution.search.without_points())
-        self.probe = probe.with_settings(starts=1, tolerance=1e-4, max_iterations=40)
+    def __init__(self, problem: Problem) -> None:
+        self.settings, self.cells = problem.settings, problem.data.cells.size
         self.draws: list[Step] = []
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator) -> Step:
+        """The step on one array of noise."""
+
+    def actual(self) -> Step | None:
+        """The same step on the residuals as they are, if it can be taken."""
+        return None
 
     def limits(self, step: Step) -> tuple[float, float]:
         """The F above which `step` passes, and that above which it is in doubt.
 
         More noise is drawn only while the verdict is open.
         """
-        most = FEWEST_DRAWS if self.probe.data.cells.size > LARGE else MOST_DRAWS
+        most = FEWEST_DRAWS if self.cells > LARGE else MOST_DRAWS
         for count in range(FEWEST_DRAWS, most + 1):
             while len(self.draws) < count:
-                self.draws.append(self._fitted(self.probe.settings.generator(STREAM, len(self.draws))))
+                self.draws.append(self.draw(self.settings.generator(STREAM, len(self.draws))))
             typical, doubt, limit, settled = _exceeded(step, self.draws[:count], [0.5, DOUBT, LEVEL, SETTLED])
             if not typical < step.ratio < settled:
                 break
         return limit, doubt
 
+
+class FlippedResiduals(Noise):
+    """Noise like the residuals of `solution`, or like the data if that is None, and what `probe` gains on it."""
+
+    def __init__(self, probe: Problem, solution: Solution | None) -> None:
+        super().__init__(probe)
+        self.solution = solution and replace(solution, search=solution.search.without_points())
+        self.probe = probe.with_settings(starts=1, tolerance=1e-4, max_iterations=40).with_loss(ridge=0.0)
+
+    def draw(self, generator: np.random.Generator) -> Step:
+        return self._fitted(Signs.drawn(self.probe, generator))
+
     def actual(self) -> Step | None:
-        """What the probe gains on the residuals as they are. Those of a sparse array are too many to be formed."""
+        """The residuals of a sparse array are too many to be formed."""
         return None if self.probe.data.cells.sparse else self._fitted(None)
 
-    def _fitted(self, generator: np.random.Generator | None) -> Step:
-        problem = self._on_residuals(Signs.drawn(self.probe, generator) if generator else None)
-        found, parameters = problem.model.solve(problem, None), problem.model.parameters(problem)
-        left = found.ss_residual / found.ss_total
-        return Step(1 - left, left, parameters, counted_cells(problem) - parameters)
+    def _fitted(self, signs: "Signs | None") -> Step:
+        problem = self._on_residuals(signs)
+        parameters = problem.model.parameters(problem)
+        if problem.loss.least_squares:
+            found = problem.model.solve(problem, None)
+            gain = 1 - found.ss_residual / found.ss_total
+        else:
+            gain = _robust_gain(problem)
+        return Step(gain, 1 - gain, parameters, counted_cells(problem) - parameters)
 
     def _on_residuals(self, signs: "Signs | None") -> Problem:
         """New signs undo any centring. A sparse array keeps its zeros, so its own cells stand in for the residuals."""
@@ -160,6 +186,21 @@ def _exceeded(step: Step, draws: Sequence[Step], chances: Sequence[float]) -> li
     return list(MARGIN * widening * np.exp(np.minimum(logs.mean() + reach, 100)))
 
 
+def _robust_gain(problem: Problem) -> float:
+    """The share of Huber's loss that the probe gains, to second order, which takes one fit instead of many.
+
+    That is its least-squares gain on the clipped residuals, over the share of the cells that were not clipped.
+    """
+    likelihood, (values, weights) = problem.loss.likelihood, problem.loss.as_cells(problem.data.values)
+    nothing, counts = np.zeros_like(values), weights > 0
+    slopes, curvatures = likelihood.derivatives(values, nothing, weights)
+    clipped = np.divide(slopes, weights, out=np.full(values.shape, np.nan), where=counts)
+    squares = problem.with_values(clipped).with_loss(likelihood=LeastSquares())
+    found = squares.model.solve(squares, None)
+    unclipped = max(float(np.mean(curvatures[counts] == weights[counts])), FEWEST_UNCLIPPED)
+    return float((found.ss_total - found.ss_residual) / unclipped / likelihood.losses(values, nothing, weights).sum())
+
+
 def _flipped(loss: Loss, solution: Solution | None, signs: Signs | None, block: Array, where: Window) -> Array:
     if solution is not None:
         block = counted(loss, solution, block, where) - solution.fitted(where)
@@ -173,7 +214,7 @@ def one_component(problem: Problem, solution: Solution, held: Collection[int]) -
     that `solution` has.
     """
     growing = [axis for axis in problem.ranks if axis not in held]
-    single = replace(problem, across=None).with_rank(dict.fromkeys(growing, 1) or 1)
+    single = replace(problem, across=None, nonnegative_core=False).with_rank(dict.fromkeys(growing, 1) or 1)
     constraints = {axis: Constraint(given.key, given.design, given.excluded) for axis, given in single.constraints}
     for axis in held:
         design = Design(solution.loadings[axis], solution.names[axis], solution.names[axis])

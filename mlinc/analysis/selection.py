@@ -206,10 +206,10 @@ def _in_words(sweep: Sweep, choice: Choice, validation: Validation | None) -> tu
         sentences.append(f"Of {count} ranks, this one has {choice.rule}.")
         methods.append(f"Of {count} ranks, we kept the one with {choice.rule}.")
     if sweep.judged:
-        methods.append(
-            "Each model's gain was compared with what a component gains on the residuals of the model before it, "
-            f"with their signs flipped at random, at the {LEVEL:.1%} level.".replace(".0%", "%")
-        )
+        noise = "what a component gains on the residuals of the model before it, with their signs flipped at random"
+        if sweep.counts:
+            noise = "its gain on counts drawn from the model before it, overdispersed as far as the residuals were"
+        methods.append(f"Each model's gain was compared, at the {LEVEL:.0%} level, with {noise}.")
     if validation:
         error, baseline = validation.mean[choice.index], validation.baseline.mean()
         if validation.beats_mean(choice.index):

@@ -12,7 +12,8 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Mapper
-from mlinc.analysis.noise import EXACT, Noise, Step, one_component
+from mlinc.analysis.noise import EXACT, FlippedResiduals, Noise, Step, one_component
+from mlinc.analysis.noise_counts import DrawnCounts
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
@@ -50,10 +51,12 @@ class Sweep:
         self.candidates, self.mapper = candidates, mapper
         self.sizes = np.array([problem.model.parameters(problem) for problem in candidates])
         self.judged = len(candidates) > 1 and candidates[0].model.has_cells
+        self.counts = candidates[0].loss.likelihood.nonnegative
+        self._total = _common_total(candidates[0])
         first = [roughly(problem) for problem in candidates] if self.judged else candidates
         self.solutions = _fit_each("Fitting each rank", first, mapper)
         self.in_full = np.array([not self.judged or solution.search.closed_form for solution in self.solutions])
-        self._noises: dict[tuple[int | None, tuple[int, ...]], Noise] = {}
+        self._noises: dict[tuple[int | None, object], Noise] = {}
         self.top: int | None = None
         while self.judged:
             self.top = self._last_passing()
@@ -63,7 +66,7 @@ class Sweep:
 
     @property
     def losses(self) -> Array:
-        return np.array([solution.ss_residual / solution.ss_total for solution in self.solutions])
+        return np.array([self._loss(index) for index in range(len(self.sizes))])
 
     @property
     def above_noise(self) -> Array:
@@ -97,8 +100,7 @@ class Sweep:
 
     def slope(self, simpler: int, richer: int) -> float:
         """The gain per parameter."""
-        gain = (self.solutions[richer].fit_percent - self.solutions[simpler].fit_percent) / 100
-        return float(gain / (self.sizes[richer] - self.sizes[simpler]))
+        return float((self._loss(simpler) - self._loss(richer)) / (self.sizes[richer] - self.sizes[simpler]))
 
     def evidence(self, index: int, hull: Sequence[int]) -> Evidence | None:
         """A model against the last before it on the hull. None where no degree of freedom is left to judge by."""
@@ -112,14 +114,14 @@ class Sweep:
 
     def beyond(self, index: int) -> Evidence | None:
         """One more component, fitted to this model's residuals: it shows what lies past the end of the sweep."""
-        if not self.judged or self._loss(index) < EXACT or (gained := self._noise(index).actual()) is None:
+        if self.counts or self._loss(index) < EXACT or (gained := self._noise(index).actual()) is None:
             return None
         loss, freedom = self._loss(index), counted_cells(self.candidates[index]) - int(self.sizes[index])
         step = Step(loss * gained.gain, loss * gained.left, gained.parameters, freedom - gained.parameters)
         return Evidence(index, step, *self._noise(index).limits(step)) if step.testable else None
 
     def _loss(self, index: int) -> float:
-        return self.solutions[index].ss_residual / self.solutions[index].ss_total
+        return self.solutions[index].ss_residual / (self._total or self.solutions[index].ss_total)
 
     def _last_passing(self) -> int | None:
         """From the largest model down, so that no noise is drawn for those that are about to be fitted in full."""
@@ -141,12 +143,16 @@ class Sweep:
 
         The step from nothing is set against the smallest model itself, fitted to noise.
         """
+        if self.counts and richer is not None:
+            simpler = None if base is None else (roughly(self.candidates[base]), self.solutions[base])
+            return self._noises.setdefault((base, richer), DrawnCounts(roughly(self.candidates[richer]), simpler))
         if base is None:
-            return self._noises.setdefault((None, ()), Noise(self.candidates[int(self.sizes.argmin())], None))
+            smallest = self.candidates[int(self.sizes.argmin())]
+            return self._noises.setdefault((None, ()), FlippedResiduals(smallest, None))
         problem, solution = self.candidates[base], self.solutions[base]
         ranks = {} if richer is None else self.candidates[richer].ranks
         held = tuple(axis for axis, rank in ranks.items() if rank <= problem.ranks[axis])
-        return self._noises.setdefault((base, held), Noise(one_component(problem, solution, held), solution))
+        return self._noises.setdefault((base, held), FlippedResiduals(one_component(problem, solution, held), solution))
 
 
 def roughly(problem: Problem) -> Problem:
@@ -156,6 +162,13 @@ def roughly(problem: Problem) -> Problem:
         tolerance=max(settings.tolerance, ROUGH_TOLERANCE),
         max_iterations=min(settings.max_iterations, ROUGH_ITERATIONS),
     )
+
+
+def _common_total(problem: Problem) -> float | None:
+    """Huber's total depends on the fit, so gains are taken as shares of the loss of no model at all."""
+    if problem.loss.least_squares:
+        return None
+    return float(problem.loss.per_cell(problem.data.values, np.zeros(problem.data.shape))[0].sum())
 
 
 def _fit_each(task: str, problems: Sequence[Problem], mapper: Mapper | None) -> list[Solution]:

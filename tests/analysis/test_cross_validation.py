@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from scipy.special import xlogy
 
 import mlinc
 from tests.support import figure, frame, noisy, outer
@@ -76,3 +77,19 @@ def test_real_components_are_predicted_after_centring_and_scaling():
     assert figure(result, "rank") == 2
     assert 3 < frame(result, "selection").cv_error_percent[1] < 25
     assert "On held-out cells it explains" in said(result)
+
+
+def test_counts_are_judged_by_their_deviance():
+    generator = np.random.default_rng(6)
+    means = outer(1 + generator.gamma(2, size=(20, 1)), 1 + generator.gamma(2, size=(12, 1)))
+    counts = generator.poisson(means).astype(float)
+    table = frame(mlinc.fit(counts, "cp", 1, loss="poisson", analysis={"cross_validate": 10}), "selection")
+    truth, total = (xlogy(counts, counts / m).sum() - (counts - m).sum() for m in (means, counts.mean()))
+    assert 1 < table.cv_error_percent[0] / (100 * truth / total) < 1.4
+
+
+def test_cells_of_little_weight_hardly_count():
+    draw = np.random.default_rng(7).standard_normal
+    signal, bad = outer(draw((20, 1)), draw((12, 1))), draw((20, 12)) > 1
+    data, weights = signal + np.where(bad, 10, 0.05) * draw((20, 12)), np.where(bad, 1e-5, 1.0)
+    assert frame(mlinc.fit(data, "cp", 1, weights=weights, analysis=FOLDS), "selection").cv_error_percent[0] < 2

@@ -1,12 +1,15 @@
 """The noise that a gain is compared with."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import mlinc
+from benchmarks.simulation.worlds import LOSS_SETTINGS, World
 from mlinc.analysis.noise import MARGIN, Signs
-from tests.support import figure, frame, noisy, outer
+from tests.support import codes, figure, frame, noisy, outer
 
 draw = np.random.default_rng(8).standard_normal
 
@@ -43,3 +46,41 @@ def test_groups_in_a_sparse_table_are_counted(inside, rank):
     result = mlinc.fit(sparse.coo_array(links * 1.0), "dedicom", "1..4", solver={"starts": 2, "memory_limit": "600kB"})
     assert result._findings.problem.data.cells.sparse
     assert figure(result, "rank") == rank
+
+
+@pytest.mark.parametrize("setting", LOSS_SETTINGS)
+def test_planted_rank_is_selected_under_each_loss(setting):
+    generator = np.random.default_rng(1)
+    world = World.drawn("candelinc", replace(LOSS_SETTINGS[setting], subjects=12), generator)
+    sample = world.sample(generator)
+    result = world.fit(sample.array, "1..3", weights=sample.weights, solver={"starts": 2})
+    assert list(frame(result, "selection").above_noise) == [True, True, False]
+    assert figure(result, "rank") == 2
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson"])
+def test_wild_cells_alone_are_no_structure(loss):
+    generator = np.random.default_rng(2)
+    cells = generator.negative_binomial(2, 0.3, (12, 10, 8)).astype(float)
+    if loss == "huber":
+        cells = generator.standard_t(2, cells.shape)
+    assert "no_structure" in codes(mlinc.fit(cells, "cp", "1..2", loss=loss, solver={"starts": 2}))
+
+
+def test_single_rank_says_that_a_component_is_noise_and_still_converges():
+    cube = noisy(outer(draw((20, 2)), draw((15, 2)), draw((12, 2))), 0.3)
+    right, high = (mlinc.fit(cube, "cp", rank, solver={"starts": 5}) for rank in (2, 3))
+    assert "noise_components" not in codes(right)
+    assert "noise_components" in codes(high)
+    assert high.converged
+
+
+def test_weak_real_component_is_found_and_not_called_noise():
+    generator = np.random.default_rng(3)
+    for _ in range(3):
+        factors = [np.linalg.qr(generator.standard_normal((levels, 2))).Q for levels in (30, 25, 20)]
+        edge = np.sqrt([30, 25, 20]).sum()  # the size of the best fit to the noise is a little below this
+        cube = outer(factors[0] * [200, 1.2 * edge], *factors[1:]) + generator.standard_normal((30, 25, 20))
+        result = mlinc.fit(cube, "cp", 2)
+        assert "noise_components" not in codes(result)
+        assert abs(result.loadings["mode1"][:, 1] @ factors[0][:, 1]) > 0.85

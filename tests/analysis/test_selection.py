@@ -66,7 +66,7 @@ def test_three_equal_components_are_found_under_more_noise_than_signal():
 
 def test_pure_noise_has_no_structure_and_no_outlying_levels():
     for seed in range(5):
-        result = mlinc.fit(np.random.default_rng(seed).standard_normal((15, 12, 8)), "cp", "1..3")
+        result = mlinc.fit(np.random.default_rng(seed).standard_normal((15, 12, 8)), "cp", "1..3", solver={"starts": 5})
         assert "no_structure" in codes(result)
         assert figure(result, "rank") == 1
         assert list(frame(result, "selection").fitted_in_full) == [True, False, False]
