@@ -20,6 +20,7 @@ ROUNDS = 6  # at most; the first round without a gain ends them
 TRIAL_STEPS = 30  # a redrawn component that leads to a better optimum has mostly overtaken the old one by then
 DRAWS_EACH = 2
 WEAK = 2  # times the gain on noise, below which compression may have hidden a better component
+NEAR = 1.1  # times that gain; a component of noise gets a little more by leaning on the real ones
 MOST_ON_NOISE = 0.2  # if one component gains a larger share of noise, the array is too small to tell noise from rest
 EXACT = 1e-20
 
@@ -108,7 +109,9 @@ def _count_noise(problem: Cp, run: Run, whole_size: int) -> int:
     if problem.ridge is not None or _gain_on_noise(problem) > MOST_ON_NOISE or run.loss < EXACT:
         return 0
     inside = max(run.loss - problem.tensor.outside, 1e-300) / problem.tensor.size
-    return int((_sizes_over_noise(problem, run) < min(1, run.loss / whole_size / inside)).sum())
+    cells = problem.tensor.size * problem.share
+    left = (1 - _gain_on_noise(problem)) * max(1 - problem.layout.ends[-1] / cells, 0.5)  # of the noise, by the fit
+    return int((_sizes_over_noise(problem, run) * left < NEAR * min(1, run.loss / whole_size / inside)).sum())
 
 
 def _worth_redrawing(best: Run, settings: Settings) -> bool:
