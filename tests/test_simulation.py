@@ -1,6 +1,7 @@
 """A small version of `make simulate`, with bounds that allow for its few cases."""
 
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -25,3 +26,10 @@ def test_a_large_sample_finds_its_world_s_truth(family, setting):
     elif truth.core.ndim == 2:
         core = core.mean(axis=0)
     np.testing.assert_allclose(core, truth.core, atol=0.04 * np.abs(truth.core).max())
+
+
+@pytest.mark.parametrize("part", ["rank", "tests", "intervals"])
+def test_small_simulation_keeps_its_promises(part):
+    figures = import_module(f"benchmarks.simulation.{part}").small()
+    assert figures
+    assert not {name: rate for name, (rate, lowest, highest) in figures.items() if not lowest <= rate <= highest}
