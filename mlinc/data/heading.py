@@ -182,7 +182,7 @@ def _is_subheader(row: Row, body: Sequence[Row]) -> bool:
     if cells[0].startswith("#") and not rows[0][0].startswith("#"):
         return True
     if not cells[0] or cells[0] == "-" or _UNITS.fullmatch(cells[0]):
-        return bool(words)
+        return bool(words) or (not cells[0] and "-" in cells)
     if 2 * sum(bool(_UNIT.fullmatch(cells[n])) for n in words) > len(words):
         return True
     return all(is_number(other[0]) for other in rows) and (bool(words) or extent(cells) == 1 < len(rows[0]) - 1)

@@ -42,7 +42,7 @@ def test_two_header_rows_and_two_label_columns_in_a_workbook(here):
     np.testing.assert_allclose(read("x.xlsx", modes=list("abcd")).values.reshape(6, 6), values)
 
 
-@pytest.mark.parametrize("units", [",°C,l/s,-", "unit,°C,l/s,%", "(name),(°C),(l/s),(1)"])
+@pytest.mark.parametrize("units", [",°C,l/s,-", ",-,-,-", "unit,°C,l/s,%", "(name),(°C),(l/s),(1)"])
 def test_row_of_units_is_skipped_but_a_row_of_data_is_not(here, units):
     array = read(here.write("x.csv", f"site,T,Q,pH\n{units}\na,1,2,4\nb,5,3,9\n"))
     assert (array.shape, array.detected["skipped_lines"]) == ((2, 3), [2])

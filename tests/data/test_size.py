@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mlinc import InputError
@@ -40,6 +40,7 @@ edits = st.lists(st.tuples(st.integers(0, 23), st.integers(0, 4), st.sampled_fro
 
 
 @settings(max_examples=settings().max_examples * 2)
+@example([(8, 0, '5"'), (10, 0, '"a' + "\n" * 200 + 'b"')], ",", "\n", "", {})
 @given(
     edits,
     st.sampled_from(",;\t "),

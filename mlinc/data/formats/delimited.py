@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -98,6 +98,24 @@ class Lines:
         lines = range(self.first, self.first + self.size)
         return split_text(self.content[self.start : self.end], self.separator, decimal, (lines, width), texts, numbers)
 
+    def ends_outside_quotes(self) -> bool:
+        """Only a quote at the start of a cell opens one, so counting will do unless there are others, as in 5"."""
+        if self.separator == " " or not self.holds(b'"'):
+            return True
+        codes = np.frombuffer(self.content, np.uint8)[self.start : self.end]
+        quotes = np.flatnonzero(codes == ord('"'))
+        before = np.where(quotes > 0, codes[quotes - 1], ord("\n"))
+        if not np.isin(before, list(f"{self.separator}\n ".encode())).any():
+            return True
+        if len(quotes) % 2 == 0 and np.isin(before[::2], list(f'{self.separator}\n"'.encode())).all():
+            return True
+        text = self.content[self.start : self.end].decode(errors="ignore") + "end"
+        try:
+            rows = csv.reader(io.StringIO(text, newline=None), delimiter=self.separator, skipinitialspace=True)
+            return deque(rows, maxlen=1)[0] == ["end"]
+        except csv.Error:
+            return False
+
     def cut(self, start: int, end: int, first: int) -> "Lines":
         return Lines(self.name, self.content, self.separator, start, end, first)
 
@@ -116,7 +134,7 @@ def _runs(whole: Lines, first: int) -> Iterator[Run]:
     targets = np.linspace(start + END_BYTES, max(start + END_BYTES, whole.end - END_BYTES), count + 1).astype(int)
     for end in sorted({content.find(b"\n", target) + 1 or whole.end for target in targets.tolist()} | {whole.end}):
         run = whole.cut(start, end, first)
-        if end == whole.end or not (run.holds(b'"') and run.count('"') % 2):
+        if end == whole.end or run.ends_outside_quotes():
             yield run
             start, first = end, first + run.size
 
