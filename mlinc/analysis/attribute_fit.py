@@ -74,16 +74,16 @@ def direction(attribute: Attribute, points: Array, weights: Array) -> list[Attri
     return [AttributeFit(attribute.name, None, len(y), r_squared, slopes / (np.linalg.norm(slopes) or 1))]
 
 
-def centroids(attribute: Attribute, points: Array, weights: Array) -> list[AttributeFit]:
+def centroids(attribute: Attribute, points: Array, weights: Array, least_per_category: int = 2) -> list[AttributeFit]:
     """Each category's mean, and the share of the points' spread that lies between the means.
 
-    Nothing for an identifier, by which is meant an attribute with under two levels per category.
+    Nothing for an identifier, which has too few levels per category on average.
     """
     places = {category: place for place, category in enumerate(attribute.categories)}
     codes = np.array([places.get(value, -1) for value in attribute.values])
     known = (codes >= 0) & (weights > 0)
     present, codes, counts = np.unique(codes[known], return_inverse=True, return_counts=True)
-    if not 2 <= len(present) <= len(codes) / 2:
+    if not 2 <= len(present) <= len(codes) / least_per_category:
         return []
     points, weights = points[known], weights[known]
     means = np.column_stack([np.bincount(codes, weights * x) for x in points.T]) / np.bincount(codes, weights)[:, None]
