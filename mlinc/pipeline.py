@@ -219,7 +219,9 @@ def _contents(result: Result, source: Source) -> Iterator[tuple[str, bytes]]:
             from mlinc.report.page import report_files
 
             with steady_threads(), np.errstate(all="ignore"):
-                pictures = report_files(result._findings, result.tables, result.summary(), source)
+                pictures = report_files(
+                    result._findings, result.tables, result.summary(), source, result._inputs.detected
+                )
         except Exception as error:  # no fault in drawing may cost the tables
             message = f"The report could not be drawn ({type(error).__name__}: {error}). The tables are complete."
             result.warnings.append(Notice("report_failed", message))
