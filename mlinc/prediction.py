@@ -10,8 +10,8 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.tensor import Dense
 from mlinc.algebra.threads import steady_threads
-from mlinc.analysis.scoring import score
-from mlinc.data.array import Form, LabelledArray, Origin
+from mlinc.analysis.scoring import Scorer
+from mlinc.data.array import Form, LabelledArray, Origin, first_cell
 from mlinc.data.files import open_sheet, suffix_of
 from mlinc.data.labels import folded, match, numbered
 from mlinc.data.levels import LevelTable
@@ -90,14 +90,23 @@ def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) ->
     form = replace(raw_form(model, job.preprocess), sparse=False)
     raw = _NewData(new, job, stored.raw, fresh, form).read(reading)
     target = prepare(model, raw, job.preprocess, stored.statistics, fresh)
-    loss = replace(
-        stored.loss, metrics={other: metric for other, metric in stored.loss.metrics.items() if other != axis}
-    )
-    values = score(target, solution, loss, axis, stored.nonnegative.get(axis, []))
+    if stored.loss.likelihood.nonnegative and (negative := target.data.values < 0).any():
+        cell = target.data.describe(first_cell(negative))
+        raise InputError(f"the cell of {cell} is negative, which a count cannot be. Correct it.", place=shown(new))
+    values = _scorer(stored, job, axis).scores(target)
     if (open_rows := np.isnan(values).any(axis=1)).any():
         label = target.data.labels[axis][int(open_rows.argmax())]
         raise InputError(f"{mode} {label!r} has too few observed cells to be scored. Give more.", place=shown(new))
     return list(target.data.labels[axis]), values
+
+
+def _scorer(stored: Stored, job: Job, axis: int) -> Scorer:
+    metrics = {other: metric for other, metric in stored.loss.metrics.items() if other != axis}
+    nonnegative: Sequence[int] = stored.nonnegative.get(axis, [])
+    if axis not in stored.solution.loadings and (job.nonnegative or stored.loss.likelihood.nonnegative):
+        nonnegative = range(len(stored.solution.scores(axis, stored.labels)[1]))  # the scores are a slice of the core
+    loss = replace(stored.loss, metrics=metrics)
+    return Scorer(stored.solution, loss, axis, nonnegative, stored.turning, stored.mean_weight)
 
 
 @dataclass(frozen=True)

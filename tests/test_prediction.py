@@ -11,8 +11,9 @@ from mlinc.data.levels import LevelTable
 from mlinc.design.placing import placed
 from mlinc.design.record import restored
 from mlinc.job.reading import Reading
+from mlinc.output.stored import read_stored
 from tests.planted import CASES
-from tests.support import SAMPLES, distances, gappy, noisy
+from tests.support import SAMPLES, distances, gappy, noisy, outer
 
 
 def predicted(here, new, mode, *flags):
@@ -190,3 +191,60 @@ def test_new_data_are_read_with_the_fit_s_keys_where_they_apply(here, columns, n
     expected = cells @ weights / results["core"].value[0]
     np.testing.assert_allclose(predicted(here, here.write("new.csv", new), "id", "--data"), expected, atol=1e-12)
     np.testing.assert_allclose(predicted(here, "data.csv", "id"), results.matrix("loadings_id"), atol=1e-12)
+
+
+MODELS = {
+    "cp": {"model": "cp", "rank": 2},
+    "matrix": {"model": "cp", "rank": 2},
+    "tuckals3": {"model": "tuckals3", "rank": [2, 2, 2]},
+    "tuckals2": {"model": "tuckals2", "rank": {"b": 2, "c": 2}},
+    "dedicom": {"model": "dedicom", "rank": 2},
+    "weighted dedicom": {"model": "dedicom", "rank": 2, "options": {"slices": "weighted"}},
+}
+LOSSES = {
+    "huber": {"loss": "huber"},
+    "poisson": {"loss": "poisson"},
+    "ridge": {"ridge": 0.3},
+    "nonnegative ridge": {"ridge": 0.3, "nonnegative": True},
+}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_training_slices_get_their_own_scores_under_any_loss(here, model, loss):
+    """At the fit's optimum, each level's scores are the best for its own slice."""
+    generator = np.random.default_rng(3)
+    weights, types = generator.uniform(0.5, 2, (5, 2)), np.repeat([[3, 0.3], [0.3, 3]], 3, axis=0)
+    array = generator.poisson(
+        outer(weights**2, types, types) + outer(weights.prod(1)[:, None], types[:, :1], types[:, 1:]) / 3
+    )
+    array = array.astype(float)
+    array[1, 2, 3] += 25
+    array[2, 1, 4] = np.nan
+    labels = [list("vwxyz"), list("pqrstu"), list("pqrstu")]
+    data = here.wide("data.csv", array.reshape(5, -1), "ab") if model == "matrix" else None
+    data = data or here.wide("data.csv", array, "abc", labels)
+    results = here.run(**MODELS[model], **LOSSES[loss], data=data, solver={"starts": 1, "tolerance": 1e-11})
+    stored = read_stored(results.path)
+    expected = stored.solution.scores(0, stored.labels)[0]
+    np.testing.assert_allclose(predicted(here, "data.csv", "a", "--data"), expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_new_cells_get_the_mean_weight_beside_a_ridge(here):
+    array = np.random.default_rng(0).standard_normal((5, 4)) + 2
+    keys = {
+        "data": here.wide("data.csv", array, "ab"),
+        "weights": here.wide("weights.csv", 0 * array + 50, "ab")["path"],
+    }
+    results = here.run(model="cp", rank=1, ridge=10, **keys)
+    np.testing.assert_allclose(predicted(here, "data.csv", "a", "--data"), results.matrix("loadings_a"), atol=1e-6)
+
+
+def test_poisson_score_of_one_component_is_the_slice_s_share_of_the_counts(here):
+    counts = np.array([[4.0, 0, 2], [1, 3, 9], [5, 5, 1]])
+    results = here.run(model="cp", rank=1, loss="poisson", data=here.wide("data.csv", counts, "ab"))
+    here.wide("new.csv", np.array([[0, 0, 12.0], [0, 0, 0]]), "ab")
+    expected = [[2 * results.matrix("loadings_a")[0, 0]], [0]]
+    np.testing.assert_allclose(predicted(here, "new.csv", "a", "--data"), expected, atol=1e-6)
+    here.wide("new.csv", np.array([[1, -2, 3.0]]), "ab")
+    assert "a count cannot be" in here.mlinc("predict", "results/job", "new.csv", "--mode", "a", "--data").stderr
