@@ -20,7 +20,7 @@ from mlinc.design import record
 from mlinc.errors import InputError, Notice
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.problem import Problem
-from mlinc.fitting.solution import Solution
+from mlinc.fitting.solution import Block, Solution
 from mlinc.job.source import shown
 from mlinc.models.registry import model_named
 from mlinc.output.manifest import FORMAT, Manifest, read_manifest
@@ -44,6 +44,8 @@ class Stored:
     loss: Loss
     statistics: Mapping[str, Array]
     regressions: Mapping[int, list[Regression]]
+    turning: Sequence[Block]
+    mean_weight: float
 
 
 def encode_model(findings: Findings) -> bytes:
@@ -74,11 +76,18 @@ def encode_model(findings: Findings) -> bytes:
         "ignore_diagonal": problem.loss.ignore_diagonal,
         "likelihood": {"name": problem.loss.likelihood.name, **asdict(problem.loss.likelihood)},
         "ridge": problem.loss.ridge,
+        "turning": [[block.axes, block.columns] for block in problem.model.blocks(problem) if block.turns],
+        "mean_weight": _mean_weight(problem),
         "designs": designs,
     }
     buffer = io.BytesIO()
     np.savez(buffer, about=np.frombuffer(json.dumps(about).encode(), np.uint8), **arrays)
     return buffer.getvalue()
+
+
+def _mean_weight(problem: Problem) -> float:
+    weights = problem.loss.weights
+    return 1.0 if weights is None else float(weights[~np.isnan(problem.data.values)].mean())
 
 
 def read_stored(folder: Path) -> Stored:
@@ -123,6 +132,8 @@ def _decode(manifest: Manifest, arrays: Mapping[str, Array]) -> Stored:
         _loss(about, metrics),
         {name: array for name, array in arrays.items() if name.startswith("statistic")},
         parts,
+        [Block(tuple(axes), tuple(columns), turns=True) for axes, columns in about.get("turning", ())],
+        about.get("mean_weight", 1.0),
     )
 
 
