@@ -45,6 +45,14 @@ class Origin:
         return f"{self.name}:{line}" if line else self.name
 
 
+@dataclass(frozen=True)
+class LevelNotice(Notice):
+    """A warning about one level, which ends if preprocessing drops that level."""
+
+    mode: str
+    label: str
+
+
 @dataclass(frozen=True, eq=False)
 class LabelledArray:
     """Cells with a name for each mode and a label for each level. NaN marks a missing cell."""
@@ -89,13 +97,28 @@ class LabelledArray:
             sum_of_squares(np.where(np.isnan(self.values), 0, self.values)) if self.incomplete else self.cells.squares
         )
 
-    def axis(self, mode: str, key: Key) -> int:
+    @property
+    def standing_notices(self) -> list[Notice]:
+        """The warnings, without those about levels that are gone."""
+        levels = dict(zip(self.modes, self.labels))
+        return [
+            Notice(notice.code, notice.message)
+            for notice in self.notices
+            if not isinstance(notice, LevelNotice) or notice.label in levels.get(notice.mode, [notice.label])
+        ]
+
+    def find_axis(self, mode: str) -> int:
+        """The mode's axis, or -1. A job that leaves the names to the file may still use the usual ones."""
         (axis,) = match([mode], self.modes)
-        if axis < 0 and self.detected.get("modes_from") == "file":  # the job may not know the file's names
+        if axis < 0 and self.detected.get("modes_from") == "file":
             (axis,) = match([mode], default_modes(len(self.modes)))
+        return int(axis)
+
+    def axis(self, mode: str, key: Key) -> int:
+        axis = self.find_axis(mode)
         if axis < 0:
             raise InputError(f"{dotted(key)} names {mode!r}, which is not a mode. {suggestion(mode, self.modes)}", key)
-        return int(axis)
+        return axis
 
     def holding(self, values: Array) -> "LabelledArray":
         return replace(self, cells=Dense(values))

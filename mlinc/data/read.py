@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mlinc.data import layouts
-from mlinc.data.array import Form, LabelledArray
+from mlinc.data.array import Form, LabelledArray, default_modes
 from mlinc.data.beside import InUse
 from mlinc.data.blocks import bare_blocks, headed_blocks
 from mlinc.data.files import binary_sheet, open_sheets, refuse_keys
@@ -124,7 +124,7 @@ def _read_sheet(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> La
         raise InputError(f"{message} Put them in its header and first columns.", (*KEY, "labels"))
     if data.shape:
         refuse_keys(data, KEY, ["duplicates", "absent", "columns", "ignore"], "bare numbers")
-        return layouts.unfolded(sheet, data.shape, modes or layouts.default_modes(len(data.shape)), wanted.memory)
+        return layouts.unfolded(sheet, data.shape, modes or default_modes(len(data.shape)), wanted.memory)
     if data.value:
         refuse_keys(data, KEY, ["columns", "ignore", "labels"], "a long table, of which only the named columns count")
         return layouts.long(sheet, modes or (), wanted)

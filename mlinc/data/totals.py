@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.data.array import LabelledArray
+from mlinc.data.array import LabelledArray, LevelNotice
 from mlinc.data.labels import as_list
 from mlinc.errors import Notice
 
@@ -25,13 +25,18 @@ def summary_notices(array: LabelledArray, axes: int, *, arithmetic: bool) -> Ite
         if found := arithmetic and array.in_memory and _summary(array, axis):
             level, kind = found
             message = f"{mode} {levels[level]!r} is the {kind} of the other levels, but is fitted like one of them."
-            remedy = "Remove it, and any other summary beside it"
-            if mode in array.detected.get("header_modes", ()):
-                remedy += f", or add `ignore: {as_list([levels[level]])}` under data"
-            yield Notice("totals", f"{array.origin.of_level(axis, level)}: {message} {remedy}.")
+            place = array.origin.of_level(axis, level)
+            remedy = f"{_removal(array, mode, levels[level])}, and do likewise with any other summary beside it."
+            yield LevelNotice("totals", f"{place}: {message} {remedy}", mode, levels[level])
         elif levels[-1].lower() in _PLAINLY:
             message = f"{mode} {levels[-1]!r} is fitted like any other level. If it sums up the rest, remove it."
-            yield Notice("labels", message)
+            yield LevelNotice("labels", message, mode, levels[-1])
+
+
+def _removal(array: LabelledArray, mode: str, label: str) -> str:
+    if mode in array.detected.get("header_modes", ()):
+        return f"Add `ignore: {as_list([label])}` under data"
+    return f"Put `drop: {{{as_list([mode])[1:-1]}: {as_list([label])}}}` first under preprocess"
 
 
 def _summary(array: LabelledArray, axis: int) -> tuple[int, str] | None:

@@ -156,7 +156,10 @@ def _parse(text: bytes, separator: str, decimal: str, texts: Sequence[int], numb
         options["float_precision"] = "round_trip"
 
     def read(as_text: Sequence[int], missing: Sequence[str], rows: int | None = None) -> Any:
-        own = {"dtype": dict.fromkeys(as_text, str) or None, "na_values": dict.fromkeys(numbers, missing)}
+        own: dict[str, Any] = {
+            "dtype": dict.fromkeys(as_text, str) or None,
+            "na_values": dict.fromkeys(numbers, missing),
+        }
         return pd.read_csv(io.BytesIO(text), nrows=rows, **(options | own))
 
     def mistyped(frame: Any, as_text: Sequence[int]) -> list[int]:

@@ -1,5 +1,0 @@
-"""Level tables live in `mlinc.data.levels`."""
-
-from mlinc.data.levels import LevelTable
-
-__all__ = ["LevelTable"]
