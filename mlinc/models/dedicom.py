@@ -30,6 +30,9 @@ from mlinc.table import Table
 Biases = Literal["none", "row", "column", "both", "adjusted_row", "adjusted_column", "adjusted_both"]
 
 
+# The model's largest value in a cell that does not count, over the largest cell that does.
+IMPLAUSIBLE = 10  # degenerate in any case
+SUSPECT = 3  # degenerate if those cells also hold more than all the others together
 COLLINEAR = 1e-3  # the least eigenvalue of A′A for loadings of length 1: a cosine of 0.999 between two of them
 LONG_DRIFT = 1000  # iterations; biases on the data that have an optimum reach it in a few hundred
 
@@ -287,7 +290,9 @@ class Dedicom(Model):
     def divergence(self, problem: Specification, solution: Solution) -> str | None:
         solution = _own(solution)
         return (
-            self._diverging_biases(solution) or _diverging_weights(problem, solution) or self._unseen(problem, solution)
+            self._diverging_biases(solution)
+            or _diverging_weights(problem, solution)
+            or _diverging_unseen(problem, solution)
         )
 
     def _diverging_biases(self, solution: DedicomSolution) -> str | None:
@@ -304,25 +309,6 @@ class Dedicom(Model):
                 "exactly. Lower the rank, adjust one side only, or put the bias in the model."
             )
         return None
-
-    def _unseen(self, problem: Specification, solution: DedicomSolution) -> str | None:
-        """Whether the model runs away where no cell holds it, with or without its biases."""
-        if problem.loss.counts_all(problem.data):
-            return None
-        squares, loadings = problem.loss.as_squares(problem.data), solution.loadings[problem.ways - 2]
-        variant = solver.Variant(True, True, solution.bias.on_data) if solution.bias else solver.Variant()
-        logs = np.log([solution.bias.rows, solution.bias.columns]) if solution.bias else np.empty((2, 0))
-        cores = solution.core.reshape(1, -1, *solution.core.shape[-2:])
-        parts = solver.Parts(loadings[None], cores, np.empty((1, 0)), logs[:1], logs[1:])
-        (excess,) = solver.Dedicom(squares, problem.space(problem.ways - 2), variant).unseen_excess(parts)
-        if excess <= solver.IMPLAUSIBLE:
-            return None
-        where = "missing or ignored cells" if problem.data.incomplete else "ignored diagonal"
-        ridge = "Raise ridge" if problem.loss.ridge else "Add `ridge: 0.01`"
-        return (
-            f"the fitted values are diverging in the {where}, where nothing holds them: they reach {excess:.0f} times "
-            f"the largest cell that counts, so a type stands for a single level. {ridge}, or lower the rank."
-        )
 
     def review(self, problem: Specification, solution: Solution) -> list[Notice]:
         return review_cones(problem, solution) if self.options.slices == "free" else []
@@ -361,6 +347,39 @@ class Dedicom(Model):
             biases = {"row_bias": solution.bias.rows, "column_bias": solution.bias.columns}
             tables["bias"] = Table.labelled({data.modes[axis]: data.labels[axis]}, biases)
         return tables
+
+
+def _diverging_unseen(problem: Specification, solution: DedicomSolution) -> str | None:
+    """Whether the model runs away in the cells that do not count. An exact fit vouches for itself."""
+    if problem.loss.counts_all(problem.data) or solution.ss_residual < 1e-12 * solution.ss_total:
+        return None
+    for unseen, seen in _on_each_scale(problem, solution):
+        excess = np.abs(unseen).max() / np.abs(seen).max()
+        if excess > IMPLAUSIBLE or (excess > SUSPECT and (unseen**2).sum() > (seen**2).sum()):
+            where = "missing or ignored cells" if problem.data.incomplete else "ignored diagonal"
+            ridge = "Raise ridge" if problem.loss.ridge else "Add `ridge: 0.01`"
+            if solution.bias and not solution.bias.on_data:  # which could grow to make up for a shrunken core
+                ridge += " and drop the bias"
+            return (
+                f"the fitted values are diverging in the {where}, where nothing holds them: they reach {excess:.0f} "
+                f"times the largest cell that counts, so a type stands for a single level. {ridge}."
+            )
+    return None
+
+
+def _on_each_scale(problem: Specification, solution: DedicomSolution) -> Iterator[tuple[Array, Array]]:
+    """The model in the cells that do not count, and the data in the others: as A R A′, and with any biases."""
+    if not (solution.bias or problem.data.incomplete):  # the diagonal alone, which a sparse table can afford
+        loadings = solution.loadings[problem.ways - 2]
+        yield np.vecdot(loadings @ solution.core, loadings), problem.loss.as_squares(problem.data).listed
+        return
+    where = everything(problem.ways)
+    data, model = problem.loss.counted(problem.data.values, where), replace(solution, bias=None).fitted()
+    unseen, factors = np.isnan(data), np.ones(1)
+    if solution.bias:
+        factors = solution.bias.cells(where) ** (-1 if solution.bias.on_data else 1)
+        yield (model * factors)[unseen], data[~unseen]
+    yield model[unseen], (data / factors)[~unseen]
 
 
 def _diverging_weights(problem: Specification, solution: DedicomSolution) -> str | None:

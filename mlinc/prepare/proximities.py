@@ -75,9 +75,9 @@ def to_scalar_products(bench: Workbench, kind: str, constant: bool) -> tuple[Arr
         _reverse(bench)
     if not bench.form.ignore_diagonal:
         bench.ignore_diagonal()
-    bench.form = replace(bench.form, ignore_diagonal=False)  # it is 0 now, and that of scalar products counts
     if constant:
         _shift_to_zero(bench)
+    bench.form = replace(bench.form, ignore_diagonal=False)  # it is 0 now, and that of scalar products counts
     bench.apply(partial(_halved_squares, bench.names), *bench.indices)
     bench.change_unit()
     pairs = None

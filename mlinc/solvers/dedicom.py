@@ -24,9 +24,7 @@ from mlinc.solvers.spaces import Space
 from mlinc.solvers.squares import Squares, split_weighted
 
 LONGEST_SCREENED = 300  # levels, above which the starts are tried on a compressed matrix, as that then pays
-# Nothing holds the model in a cell that does not count. These are multiples of the largest cell that does.
-IMPLAUSIBLE = 10  # beyond which the fit is called degenerate
-STOPPED = 100  # beyond which a step is refused, so that a start which is running away ends there
+STOPPED = 30  # times the largest cell; a start is running away, and is stopped, where an unseen cell gets so large
 RUNAWAY = np.log(1e4)  # a bias beyond this factor is taken to be diverging; no real table needs one
 
 
@@ -132,7 +130,7 @@ class Dedicom:
             loss, right, left = self.squares.misfit(loadings, cores)
             biases = [parts.row_bias, parts.column_bias]
         if self.squares.has_unseen_cells:
-            loss[self.unseen_excess(parts) > STOPPED] = np.inf
+            loss[self._unseen_excess(parts) > STOPPED] = np.inf
         slope = -2 * (right @ cores.mT + left @ cores).sum(axis=1)
         core_slope, weight_slope = -2 * loadings.mT[:, None] @ right, parts.slice_weights
         if self.ridge:
@@ -145,7 +143,7 @@ class Dedicom:
         gradient = Layout.join([self.space.project(slope), *self.over_slices(core_slope, weight_slope), *biases])
         return loss, gradient, partial(self.precondition, points)
 
-    def unseen_excess(self, parts: Parts) -> Array:
+    def _unseen_excess(self, parts: Parts) -> Array:
         """Per start, the model's largest value in a cell that does not count, over the largest cell that does.
 
         Both are on the scale of the data as given, whichever side the biases are on.
@@ -278,6 +276,17 @@ def _lift(problem: Dedicom, small: Parts, basis: Array) -> Array:
 
 
 def _starts(problem: Dedicom, settings: Settings) -> Array:
+    """Zeros in the cells that do not count draw the starts toward single levels, so every other one sees them filled."""
+    if not problem.squares.has_unseen_cells:
+        return _from_eigenvectors(problem, settings)
+    points = _from_eigenvectors(problem, settings)
+    filled = _from_eigenvectors(replace(problem, squares=problem.squares.filled()), settings)
+    points[1::2] = points[::2][: len(points) // 2].copy()
+    points[::2] = filled[::2]
+    return points
+
+
+def _from_eigenvectors(problem: Dedicom, settings: Settings) -> Array:
     """The leading eigenvectors, then other choices among the first few, then random mixtures of more."""
     rank, generator = problem.space.rank, settings.generator(0)
     vectors = problem.leading(3 * rank + 4)

@@ -121,6 +121,15 @@ class Squares(ABC):
         """The slices projected on an orthonormal basis, on both sides."""
         return DenseSquares(self.skew_weight, data=basis.T @ self._products(basis)[0])
 
+    def filled(self) -> "Squares":
+        """With each cell that does not count set to its row's and its column's mean, less the slice's mean."""
+        values, levels = self.values, self.values.shape[-1]
+        seen = np.broadcast_to(~np.eye(levels, dtype=bool), values.shape) if self.roots is None else self.roots > 0
+        rows, columns, whole = (
+            values.sum(axis=axes, keepdims=True) / seen.sum(axis=axes, keepdims=True).clip(1) for axes in (2, 1, (1, 2))
+        )
+        return DenseSquares(self.skew_weight, data=np.where(seen, values, rows + columns - whole))
+
     def _skew_weighted(self, right: Array, left: Array) -> tuple[Array, Array]:
         """From E A and E′A to Ẽ A and Ẽ′A."""
         if self.skew_weight == 1:

@@ -1,0 +1,46 @@
+"""DEDICOM's divergence in the cells that do not count, with any bias."""
+
+import numpy as np
+import pytest
+
+import mlinc
+from tests.support import codes
+
+BIASES = ["none", "row", "column", "both", "adjusted_row"]
+
+
+def with_a_hub():
+    """One type, and a level whose row and column follow a pattern of their own. A second type needs it to be huge."""
+    generator = np.random.default_rng(0)
+    sizes, pattern = 1 + generator.random((2, 9))
+    table = np.outer(sizes, sizes)
+    table[0] += pattern**2
+    table[:, 0] += pattern**2
+    return table
+
+
+@pytest.mark.parametrize("bias", BIASES)
+def test_runaway_is_stopped_and_told(bias):
+    options = {"diagonal": "ignore", "bias": bias}
+    result = mlinc.fit(with_a_hub(), "dedicom", 2, options=options, solver={"starts": 3, "max_iterations": 1000})
+    (message,) = (notice.message for notice in result.warnings if notice.code == "degenerate")
+    assert "ridge: 0.01" in message
+    assert not any("Raise solver.max_iterations" in notice.message for notice in result.warnings)
+    assert np.abs(result.fitted()).max() < 100 * with_a_hub().max()
+
+
+def test_the_advice_works():
+    result = mlinc.fit(with_a_hub(), "dedicom", 2, options={"diagonal": "ignore"}, ridge=0.01, solver={"starts": 3})
+    assert result.converged
+    assert "degenerate" not in codes(result)
+
+
+@pytest.mark.parametrize("bias", BIASES)
+def test_a_sound_fit_is_found_and_not_called_degenerate(bias):
+    """From zeros on the diagonal, 19 starts of 20 run away on this table."""
+    generator = np.random.default_rng(1)
+    types = generator.random((12, 2)) ** 2 + 0.1
+    table = types @ [[3, 1], [0.2, 2]] @ types.T * (1 + 0.02 * generator.standard_normal((12, 12)))
+    assert not mlinc.fit(
+        table, "dedicom", 2, options={"diagonal": "ignore", "bias": bias}, solver={"starts": 2}
+    ).degenerate
