@@ -26,8 +26,6 @@ from mlinc.data.sheet import Sheet, is_fault
 from mlinc.errors import InputError, quoted
 from mlinc.job.reading import Data
 
-__all__ = ["Wanted", "default_modes", "long", "stays_sparse", "unfolded", "wide"]
-
 SMALL_WHEN_DENSE = 1 << 20  # cells up to which an edge list is simply filled in
 
 _STARTS_AS_NUMBER = re.compile(

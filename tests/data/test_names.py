@@ -5,6 +5,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 
 from mlinc import InputError
 from tests.data.reading import codes, level_table, read
@@ -86,3 +87,12 @@ def test_numbered_labels_are_found_behind_a_column_of_text(here):
     path = here.write("x.csv", "name,id,x,y\nann,101,1,2\nbob,102,4,9\ncem,105,3,3\n")
     assert "`ignore: [name]`" in read(path, modes=["id", "item"]).notices[0].message
     assert list(read(path, modes=["id", "item"], ignore=["name"]).labels) == [["101", "102", "105"], ["x", "y"]]
+
+
+def test_attributes_go_to_a_named_dimension_by_its_usual_name(here):
+    xarray.DataArray(CUBE, dims=MODES, name="x").to_netcdf("x.nc", engine="scipy")
+    here.write("a.csv", "level,depth\n1,5\n2,7\n3,4\n")
+    job = here.job(
+        model="cp", rank=1, data="x.nc", attributes={"mode2": "a.csv"}, constraints={"site": {"formula": "depth"}}
+    )
+    assert "'depth' entered as a number" in here.mlinc("check", job).stdout

@@ -100,3 +100,9 @@ def test_absent_cells(here):
 )
 def test_sample_data_get_no_warning(name, keys):
     assert not read(SAMPLES / f"{name}.csv", **keys).notices
+
+
+def test_dropping_a_total_ends_its_warning(here):
+    job = {"model": "cp", "rank": 1, "data": here.wide("x.csv", SUMMARIES["sum last"], ["site", "species"])}
+    assert "`drop: {site: [site7]}`" in here.mlinc("check", here.job(**job)).stderr
+    assert not here.mlinc("check", here.job(**job, preprocess=[{"drop": {"site": ["site7"]}}])).stderr
