@@ -95,7 +95,7 @@ def _assemble(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: T
         raw, weights = weighted(raw, recipe.weights, raw_form(model, recipe.preprocess), tables)
     candidates = _problems(recipe, model, raw, weights, tables)
     study = Study(raw, recipe.preprocess, candidates[-1])
-    request, notices = read_request(recipe, study, tables), list(study.problem.data.notices)
+    request, notices = read_request(recipe, study, tables), study.problem.data.standing_notices
     colour_attributes(study.problem, recipe.output.colour)  # only to refuse a wrong one before the fit
     if recipe.align_to and len(candidates) > 1:
         raise InputError(

@@ -17,7 +17,7 @@ from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.threads import steady_threads
 from mlinc.analysis.findings import Findings, investigate
 from mlinc.analysis.levels import outliers
-from mlinc.data.layouts import default_modes
+from mlinc.data.array import default_modes
 from mlinc.errors import Key, Notice, dotted
 from mlinc.inputs import Inputs, model_of, read_inputs
 from mlinc.job.schema import table_files

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 from mlinc.data.array import LabelledArray
-from mlinc.data.labels import folded, match
+from mlinc.data.labels import folded
 from mlinc.design.formula import Formula
 from mlinc.design.tables import Tables
 from mlinc.errors import Key
@@ -37,8 +37,7 @@ def attached(raw: LabelledArray, recipe: Recipe, tables: Tables) -> LabelledArra
     for mode in recipe.attributes:
         raw.axis(mode, ("attributes", mode))
     for mode, key, file in _files(recipe, tables):
-        (axis,) = match([mode], raw.modes).tolist()
-        if axis >= 0:  # a constraint may name a mode that only preprocessing makes
+        if (axis := raw.find_axis(mode)) >= 0:  # a constraint may name a mode that only preprocessing makes
             raw = raw.with_attributes(axis, tables.sheet(file, key, raw.modes[axis]))
     return raw
 
