@@ -62,13 +62,12 @@ def _one_fold(
     """The total of the held-out cells, their loss under each model, and their loss under each mean."""
     try:
         training, held_out = study.fold(_dealt(study, folds) == number)
+        solutions = [fit(replace(candidate, target=training.target)) for candidate in candidates]
     except InputError as error:
         message = f"analysis.cross_validate leaves too little of the data in fold {number + 1}: {error.message}"
         raise InputError(f"{message} Or use more folds, each of which then holds out less.", KEY) from None
     fold = _Fold(training, held_out)
-    problems = [replace(candidate, target=training.target) for candidate in candidates]
-    errors = [fold.error(fit(problem)) for problem in problems]
-    return fold.total, errors, fold.errors_of_means()
+    return fold.total, [fold.error(solution) for solution in solutions], fold.errors_of_means()
 
 
 @dataclass(frozen=True)

@@ -93,3 +93,8 @@ def test_cells_of_little_weight_hardly_count():
     signal, bad = outer(draw((20, 1)), draw((12, 1))), draw((20, 12)) > 1
     data, weights = signal + np.where(bad, 10, 0.05) * draw((20, 12)), np.where(bad, 1e-5, 1.0)
     assert frame(mlinc.fit(data, "cp", 1, weights=weights, analysis=FOLDS), "selection").cv_error_percent[0] < 2
+
+
+def test_fold_with_nothing_left_is_refused_by_name():
+    with pytest.raises(mlinc.InputError, match=r"cross_validate leaves too little of the data in fold \d"):
+        mlinc.fit(np.outer([0, 1, 0, 0, 0], [0, 1, 0, 0]), "cp", 1, analysis=FOLDS)
