@@ -10,6 +10,7 @@ trivial. Each B(c) is scaled to a sum of squares of 1, so nothing is gained by s
 lies between the value that makes the shortest distance 0 and one that makes all distances nearly equal.
 """
 
+from mlinc.algebra.subspaces import column_basis
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -23,7 +24,7 @@ from mlinc.fitting.misfit import compared
 from mlinc.fitting.model import Clash
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Specification
-from mlinc.prepare.proximities import SHIFTS
+from mlinc.prepare.proximities import RANGES
 from mlinc.table import Table
 
 Solver = Callable[[Specification, Solution | None], Solution]
@@ -32,6 +33,7 @@ KEY = ("options", "additive_constant")
 LARGEST = 50  # of the shortest distance over the range of the distances, which then all agree to 2%
 TRIVIAL = 10  # the same ratio, from which they agree to 10% and the map is mostly that of equal distances
 GRID = 12  # constants tried for a start; the loss is smooth in them, with seldom more than one dip
+CLEARLY_BETTER = 0.05  # of a table's sum of squares; less may be just the difference between this measure and the model
 INNER_TOLERANCE = 1e-12  # the slope in the constants is only as good as the root of this
 
 
@@ -67,11 +69,19 @@ class Ratings:
         """The scalar products at these angles, of distances in the unit that the ratings came in."""
         return _double_centred((self.spread * (self.unit + np.tan(angles)[:, None, None])) ** 2)
 
-    def best_alone(self, rank: int) -> Array:
-        """Per table, the angle of the grid at which classical scaling of that table alone fits best."""
-        grid = np.arctan(LARGEST) * (np.arange(GRID) + 0.5) / GRID
-        spectra = [np.linalg.eigvalsh(self.scalar_products(np.full(len(self.unit), angle))[0]) for angle in grid]
-        return np.asarray(grid[(np.array(spectra)[..., -rank:].clip(0) ** 2).sum(axis=2).argmax(axis=0)])
+    def best_of_grid(self, rank: int, stimuli: Array | None = None, current: Array | None = None) -> Array:
+        """Per table, the angle at which classical scaling fits it best: in the span of `stimuli`, if they are given.
+
+        The `current` angle is kept unless one of the grid is clearly better.
+        """
+        basis = np.eye(self.unit.shape[-1]) if stimuli is None else column_basis(stimuli)
+        grid = np.arctan(LARGEST) * np.outer((np.arange(GRID) + 0.5) / GRID, np.ones(len(self.unit)))
+        grid = grid if current is None else np.vstack([grid, current])
+        spectra = np.array([np.linalg.eigvalsh(basis.T @ self.scalar_products(angles)[0] @ basis) for angles in grid])
+        fits = (spectra[..., -rank:].clip(0) ** 2).sum(axis=2)
+        if current is not None:
+            fits[-1] += CLEARLY_BETTER
+        return np.asarray(grid[fits.argmax(axis=0), np.arange(len(self.unit))])
 
 
 def require_ratings(kind: str) -> None:
@@ -102,9 +112,13 @@ def solve_with_constants(problem: Specification, start: Solution | None, solve: 
     then fitted to the tables in their own units.
     """
     ratings = Ratings.of(problem.data.values)
-    angles = ratings.best_alone(problem.rank)
+    angles = ratings.best_of_grid(problem.rank)
     found = solve(_holding(problem, ratings.scalar_products(angles)[0]), start)
     angles, found = _descend(problem, ratings, angles, found, solve)
+    # A table that the map does not fit at all has no slope to follow, so it is given the constant that suits the map.
+    if (angles != (moved := ratings.best_of_grid(problem.rank, found.loadings[problem.ways - 2], angles))).any():
+        results = (angles, found), _descend(problem, ratings, moved, found, solve)
+        angles, found = max(results, key=lambda result: result[1].fit_percent)
     if start is None:
         rival = solve(_holding(problem, ratings.scalar_products(angles)[0]), None)
         if rival.fit_percent > found.fit_percent + 1e-6:
@@ -162,30 +176,26 @@ def _distances(scalar_products: Array) -> Array:
     return np.asarray(np.sqrt((own[:, :, None] + own[:, None] - 2 * tables).clip(0)))
 
 
-def _fitted_constants(problem: Specification, solution: Solution) -> tuple[Array, Array]:
-    """Per table, the constant on the scale of the prepared array, and the shortest distance over their range."""
-    given, fitted = _distances(problem.data.values), _distances(compared(problem, solution))
+def _shortest_over_range(problem: Specification, solution: Solution) -> Array:
+    """Per table, its shortest fitted distance over the range of its distances. That fixes its constant."""
+    distances = _distances(compared(problem, solution))
     observed = np.triu(np.ones(problem.data.shape, bool), 1)
     if problem.loss.missing_pairs is not None:
         observed[problem.loss.missing_pairs] = False
-    constants, ratios = [], []
-    for before, after, pairs in zip(given, fitted, observed.reshape(given.shape)):
-        ratios.append(after[pairs].min() / max(np.ptp(after[pairs]), 1e-150))
-        constants.append(ratios[-1] * np.ptp(before[pairs]) - before[pairs].min())
-    return np.array(constants), np.array(ratios)
+    pairs = [table[own] for table, own in zip(distances, observed.reshape(distances.shape))]
+    return np.array([own.min() / max(np.ptp(own), 1e-150) for own in pairs])
 
 
 def constants_table(problem: Specification, solution: Solution) -> Table:
     """In the unit of the dissimilarities: add a table's constant to them to get its distances."""
-    data, target = problem.data, problem.target
-    constants = _fitted_constants(problem, solution)[0] * np.sqrt(target.history.sizes.get(0, 1.0))
+    data, (lowest, highest) = problem.data, problem.target.statistics[RANGES]
     labels = {data.modes[0]: data.labels[0]} if problem.ways == 3 else {}
-    return Table.labelled(labels, {"constant": constants + target.statistics[SHIFTS].ravel()})
+    return Table.labelled(labels, {"constant": _shortest_over_range(problem, solution) * (highest - lowest) - lowest})
 
 
 def trivial_constants(problem: Specification, solution: Solution) -> str | None:
     """In words, which constants are running away, if any are."""
-    if not len(trivial := np.flatnonzero(_fitted_constants(problem, solution)[1] > TRIVIAL)):
+    if not len(trivial := np.flatnonzero(_shortest_over_range(problem, solution) > TRIVIAL)):
         return None
     names = [problem.data.labels[0][table] for table in trivial]
     whose = f" of {problem.data.modes[0]} {quoted(names, 5)}" if problem.ways == 3 else ""

@@ -14,7 +14,7 @@ from mlinc.prepare.standardising import subtract_mean
 from mlinc.prepare.workbench import Workbench
 
 KEY = ("options", "input")
-SHIFTS = "statistic_shifts"  # what was added to each table to leave no dissimilarity negative
+RANGES = "statistic_ranges"  # of each table's ratings, the lowest and the highest, for fitting an additive constant
 
 
 def mirrored(array: LabelledArray) -> LabelledArray:
@@ -95,8 +95,10 @@ def _shift_to_zero(bench: Workbench) -> None:
         message = "a new subject cannot be scored from its data, since its additive constant is fitted with the map."
         raise InputError(f"{message} Fit again with that subject.", key)
     bench.array.cells.require_in_memory(key)
-    bench.statistics[SHIFTS] = -np.fmin.reduce(bench.array.values, axis=(-2, -1), keepdims=True, initial=0)
-    bench.apply(np.add, bench.statistics[SHIFTS])
+    pairs = bench.array.values[..., ~np.eye(bench.array.shape[-1], dtype=bool)]
+    lowest, highest = np.fmin.reduce(pairs, axis=-1), np.fmax.reduce(pairs, axis=-1)
+    bench.statistics[RANGES] = np.array([lowest, highest]).reshape(2, -1)
+    bench.apply(np.subtract, np.minimum(lowest, 0)[..., None, None])
 
 
 def _completed(tables: Array) -> Array:
