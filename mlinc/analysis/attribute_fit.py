@@ -37,6 +37,8 @@ def attribute_fits(problem: Problem, solution: Solution) -> Answer:
     tables, methods = {}, []
     for axis in sorted(solution.loadings.keys() - designed):
         mode, names = problem.data.modes[axis], problem.data.attribute_names(axis)
+        if len(solution.loadings[axis]) != problem.data.shape[axis]:  # it has no one row of loadings per level
+            continue
         if fits := list(_fits(problem, configuration(solution, axis), axis, names)):
             tables[f"attribute_fit_{file_safe(mode)}"] = _table(fits, list(solution.names[axis]))
             used = {fit.attribute for fit in fits}

@@ -76,8 +76,9 @@ def residual_pictures(results: Results) -> Iterator[Picture]:
     dots = Dots(pairs(model[drawn], left[drawn]), BLUE, size=size, opacity=opacity)
     cloud = Panel(Axis("fitted value"), Axis("residual"), shapes=[charts.horizontal(), dots])
     spread = charts.histogram(left[seen], int(np.clip(len(seen) ** 0.5, 10, 60)), Axis("residual"), "cells")
+    reading = "A curve or a funnel suggests a transformation, or a higher rank."
     text = caption(
-        "A curve or a funnel suggests a transformation, or a higher rank.",
+        reading if results.problem.loss.least_squares else "These are the plain differences, whatever the loss.",
         "" if drawn is seen else f"The left panel has the 100 largest, and {MOST_RESIDUALS:,} drawn at random.",
     )
     yield Picture("residuals", "Residuals", text, Figure([cloud, spread], 2, 170))

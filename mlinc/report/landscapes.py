@@ -121,7 +121,7 @@ def worst_slices(results: Results) -> Iterator[Picture]:
     misfit, others = np.nansum((observed - fitted) ** 2, axis=(-2, -1)), sorted({*range(len(data.shape))} - {*axes})
     panels, worst, grid = [], np.argsort(-misfit.ravel(), kind="stable")[:WORST], np.ix_(y.order, x.order)
     for cell in (np.unravel_index(place, misfit.shape) for place in worst):
-        name = ", ".join(short(data.labels[axis][level], 18) for axis, level in zip(others, cell))
+        name = ", ".join(_level_name(data.modes[axis], data.labels[axis][level]) for axis, level in zip(others, cell))
         panels += _three_maps(x, y, observed[cell][grid], fitted[cell][grid], f"{name}: " if name else "")
     modes = " and ".join(data.modes[axis] for axis in others)
     text = caption(
@@ -132,6 +132,10 @@ def worst_slices(results: Results) -> Iterator[Picture]:
     )
     title = f"Worst fitted levels of {modes}" if others else "Data, fit and residual"
     yield Picture("worst_slices", title, text, Figure(panels, 3, 130))
+
+
+def _level_name(mode: str, label: str) -> str:
+    return f"{short(mode, 10)} {label}" if label.isdigit() and len(label) < 8 else short(label, 18)
 
 
 def _three_maps(x: Ordering, y: Ordering, data: Array, fit: Array, prefix: str) -> list[Panel]:

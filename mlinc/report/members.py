@@ -44,7 +44,7 @@ def overview(results: Results) -> Iterator[Picture]:
         *(f"Levels of {view.mode} are sorted by {view.colouring.name}." for view in views if _sorted(view)),
         views[0].omitted,
     )
-    yield Picture("components", "The components", text, Figure(panels, len(views), 95, legend=legend))
+    yield Picture("components", "The components", text, Figure(panels, len(views), 110, legend=legend))
 
 
 def _sorted(view: View) -> bool:
@@ -69,7 +69,8 @@ def _profile(view: View, component: int) -> Panel:
     if len(values) > MOST_BARS:
         panel.add(*view.colouring.dots(pairs(places, values)))
     for group in groups if len(values) <= MOST_BARS else ():
-        outlines = (rectangle(places[n] - 0.42, places[n] + 0.42, 0, values[n]) for n in group.members)
+        half = 0.42 if len(values) <= ALL_LABELLED else 0.5  # gaps between thin bars would only pale them
+        outlines = (rectangle(places[n] - half, places[n] + half, 0, values[n]) for n in group.members)
         panel.add(Area(pieces(outlines), group.colour))
     for level in () if few else np.argsort(-np.abs(values), kind="stable")[:3]:
         panel.tags.append(Tag(np.array([places[level], values[level]]), short(view.labels[level], 12)))

@@ -226,7 +226,7 @@ def _attributes(view: View, overlay: Overlay) -> Picture:
         "of R², less what lies along other components."
     )
     text = caption(
-        "These attributes took no part in the fit. Grey dots are the levels.",
+        "These attributes were related to the loadings after the fit. Grey dots are the levels.",
         arrows if overlay.arrows else "",
         CENTROIDS if overlay.centroids else "",
     )

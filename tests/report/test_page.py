@@ -1,6 +1,9 @@
 """The page and the figures' files, as a user gets them."""
 
+import html
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -69,3 +72,23 @@ def test_report_of_a_very_long_mode_stays_small(here):
     np.save("long.npy", noisy(outer(generator.standard_normal((100_000, 2)), generator.standard_normal((6, 2))), 0.3))
     report = here.run(model="cp", data="long.npy", rank=2, output={"report": True}).path / "report.html"
     assert report.stat().st_size < 2_000_000
+
+
+def test_page_says_what_was_read_done_and_found(here):
+    design = {"row": {"attributes": str(SAMPLES / "dune_sites.csv"), "formula": "management + moisture"}}
+    job = {"preprocess": [{"drop": {"row": ["site07"]}}], "constraints": design, "analysis": {"permutations": 19}}
+    results = here.run(**DUNE, **job, output={"report": True})
+    page = html.unescape((results.path / "report.html").read_text(encoding="utf-8"))
+    assert "'moisture' entered as a number" in page
+    assert "site07" in page.split("What each step did")[1].split("</ul>")[0]
+    opened, folded = page.split("<h2>Tables")[1].split("<details>", 1)
+    assert f">{results['tests'].statistic[0]:.3f}<" in opened
+    assert "loadings_row.csv" in folded
+    assert [name for name in results.files() if name not in opened + folded] == []
+
+
+def test_a_report_is_the_same_each_time_and_needs_no_matplotlib(here):
+    first = here.run(**DUNE, output={"report": True}).files("report.html")
+    code = "import sys, mlinc; mlinc.run('job.yaml'); sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert (here.path / "results" / "job" / "report.html").read_bytes() == first["report.html"]
