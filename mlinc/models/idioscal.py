@@ -42,6 +42,7 @@ class Idioscal(Lincinds):
     synonyms = ()
     offers = frozenset({"weights"})
     streams = False
+    pictures = ("orientations",)
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
