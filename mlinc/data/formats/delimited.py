@@ -19,7 +19,7 @@ from mlinc.errors import InputError, Key
 from mlinc.job.reading import Reading
 
 LARGE = 1_500_000  # bytes from which pandas repays its import
-RUN_BYTES = 1 << 24  # enough to make a call of pandas cheap, and little beside the array
+RUN_BYTES = 1 << 23  # enough to make a call of pandas cheap, and little beside the array
 END_BYTES = 1 << 13  # the first and the last run, which are looked at cell by cell for a header and for notes
 SAMPLE = 60  # lines that the separator is judged from
 
