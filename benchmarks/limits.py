@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import yaml
 
 import mlinc
 from benchmarks import arrays
@@ -105,21 +104,9 @@ def reading() -> Iterator[Ratio]:
             yield f"Loading a {name} CSV of 10 million cells, to pandas.read_csv", ours, base, "s", 2
 
 
-def resampling() -> Iterator[Ratio]:
-    job = yaml.safe_load((arrays.SHARED / "acceptance/jobs/tuckals3_tv.yaml").read_text())
-    job["data"]["path"] = arrays.SHARED / "data/tv.csv"
-    fit = partial(mlinc.run, job, write=False)
-    bootstrap = partial(mlinc.run, job | {"analysis": {"bootstrap": {"mode": "student", "samples": 1000}}}, write=False)
-    ours, base = in_turns(bootstrap, fit)
-    yield "1,000 bootstrap samples of `tuckals3_tv`, to one fit", ours, base, "s", 200
-
-
 def run(words: Sequence[str]) -> None:
     header("Work", "mlinc", "Base", "Ratio", "Most allowed")
-    parts: list[Callable[[], Iterator[Ratio]]] = [cube, scaling, processes, reading, resampling]
+    parts: list[Callable[[], Iterator[Ratio]]] = [cube, scaling, processes, reading]
     for part in (part for part in parts if chosen(f"limits {part.__name__}", words)):
-        try:
-            for name, ours, base, unit, most in part():
-                row(name, f"{ours:.4g} {unit}", f"{base:.4g} {unit}", f"{ours / base:.2f}×", f"{most}×")
-        except FileNotFoundError:
-            row(part.__name__, "skipped: the shared data are absent")
+        for name, ours, base, unit, most in part():
+            row(name, f"{ours:.4g} {unit}", f"{base:.4g} {unit}", f"{ours / base:.2f}×", f"{most}×")
