@@ -78,9 +78,9 @@ class Result:
 
     @property
     def loadings(self) -> dict[str, Array]:
-        """Levels × components, for each mode that has loadings."""
-        modes = self._findings.problem.data.modes
-        return _ByMode({modes[axis]: matrix for axis, matrix in self._findings.solution.loadings.items()}, modes)
+        """Levels × components, for each mode that has loadings. A shifting mode has each slice's rows in turn."""
+        modes, solution = self._findings.problem.data.modes, self._findings.solution
+        return _ByMode({modes[axis]: solution.listed(axis) for axis in solution.loadings}, modes)
 
     @property
     def core(self) -> Array:

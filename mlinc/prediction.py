@@ -88,7 +88,7 @@ def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) ->
         )
     model, fresh = model_named(job.model, job.options), list(stored.raw).index(mode)
     form = replace(raw_form(model, job.preprocess), sparse=False)
-    raw = _NewData(new, job, stored.raw, fresh, form).read(reading)
+    raw = _NewData(new, job, stored.raw, fresh, form, form.ragged and axis == 0 and _any_rows(stored)).read(reading)
     target = prepare(model, raw, job.preprocess, stored.statistics, fresh)
     if stored.loss.likelihood.nonnegative and (negative := target.data.values < 0).any():
         cell = target.data.describe(first_cell(negative))
@@ -98,6 +98,12 @@ def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) ->
         label = target.data.labels[axis][int(open_rows.argmax())]
         raise InputError(f"{mode} {label!r} has too few observed cells to be scored. Give more.", place=shown(new))
     return list(target.data.labels[axis]), values
+
+
+def _any_rows(stored: Stored) -> bool:
+    """Whether the steps treated all rows of the slices alike, so that they can be repeated on rows of other names."""
+    by_row = any(np.ndim(value) > 1 and value.shape[1] > 1 for value in stored.statistics.values())
+    return not by_row and len(stored.raw[stored.modes[1]]) == len(stored.labels[1])
 
 
 def _scorer(stored: Stored, job: Job, axis: int) -> Scorer:
@@ -118,6 +124,7 @@ class _NewData:
     known: Mapping[str, Sequence[str]]
     fresh: int
     form: Form
+    own_rows: bool = False  # whether new slices may have rows that the fit's did not
 
     def read(self, reading: Mapping[str, str]) -> LabelledArray:
         """NEW may be written as the fit's data were, or more plainly. The fit's own labels tell which.
@@ -174,6 +181,8 @@ class _NewData:
     def on_known_levels(self, array: LabelledArray, spec: Data) -> tuple[int, LabelledArray]:
         """How many levels NEW lacks, and its cells with the other modes' levels in the fit's order."""
         labels = [array.labels[axis] if axis == self.fresh else known for axis, known in enumerate(self.known.values())]
+        if self.own_rows:
+            labels[1] = array.labels[1]
         places = [self.places(array, axis, known) for axis, known in enumerate(labels)]
         absent = spec.absent if "absent" in spec.model_fields_set else self.job.data.absent
         values = np.full([len(levels) for levels in labels], 0.0 if absent == "zero" else np.nan)

@@ -118,5 +118,5 @@ def core_consistency(problem: Problem, solution: Solution) -> float | None:
     elif solution.completed is not None or data.incomplete:
         known = compared(problem, solution)
         tensor = Dense(np.where(np.isnan(known), solution.fitted(), known))
-    core = tensor.project({axis: np.linalg.pinv(factor).T for axis, factor in enumerate(factors)})
+    core = solution.registered(tensor).project({axis: np.linalg.pinv(each).T for axis, each in enumerate(factors)})
     return float(100 * (1 - ((core - superdiagonal(np.ones(rank), ways)) ** 2).sum() / rank))

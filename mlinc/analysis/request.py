@@ -87,6 +87,7 @@ def _sampled_axis(problem: Problem, mode: str, name: str) -> int:
     instead = "Name another mode" + (", or none to resample the residuals." if name == "bootstrap" else ".")
     faults = {
         "is one of a pair, so its levels are not independent observations": problem.paired and axis >= problem.ways - 2,
+        "shifts, so its levels are not the same in every slice": problem.target.form.ragged and axis == 1,
         "has a full metric, which ties its levels together": axis in problem.metrics
         and problem.metrics[axis].ndim == 2,
         "has levels that across names": problem.across is not None and problem.across.axis == axis,

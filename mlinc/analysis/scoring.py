@@ -39,6 +39,8 @@ class Scorer:
 
     def scores(self, target: Target) -> Array:
         """One row per new level, in the columns of `Solution.scores`. NaN where its cells do not fix them."""
+        if (own := self.solution.new_scores(self.axis, target.data, self.loss, self.weight)) is not None:
+            return own
         data = counted(self.loss, self.solution, target.data.values, everything(self.solution.ways))
         rows = np.full((data.shape[self.axis], self.solution.scores(self.axis, target.data.labels)[0].shape[1]), np.nan)
         for level in range(len(rows)):

@@ -68,8 +68,12 @@ def _of_orders(statistic: Callable[[Array], Array], scheme: Scheme, numbers: ran
 def _route(frame: Frame) -> Route:
     """Regressions stand in for the model's own fit only under least squares, and with a full metric only
     where all cells count alike. They leave rank, signs and ridge aside, none of which the hypothesis is about.
+
+    Slices with rows of their own differ cell by cell in ways that their loadings do not, so they are refitted too.
     """
     problem = frame.problem
+    if problem.target.form.ragged and frame.axis == 0:
+        return Route.REFITS
     gaps = not problem.loss.counts_all(problem.data) or problem.loss.weights is not None
     if not problem.loss.least_squares or (gaps and frame.root is not None and frame.root.ndim == 2):
         return Route.REFITS

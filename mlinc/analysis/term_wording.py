@@ -30,7 +30,7 @@ class Untested(Enum):
     ALIASED = "what is held (a constant, covariates, other terms and designs) already accounts for it. Drop one."
     SATURATED = "the design spans every level, so no residual is left to compare it with. Use fewer terms."
     EXACT = "nothing is left to explain once the rest is held."
-    MARGINAL = "an interaction contains it, and this loss needs refits. Test it in a formula without the interaction."
+    MARGINAL = "an interaction contains it, and this model needs refits. Test it in a formula without the interaction."
     FIXED = "no permutation changes it"
 
     def in_words(self, scheme: Scheme) -> str:

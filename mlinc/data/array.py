@@ -24,7 +24,7 @@ class Form:
     paired: bool = False  # they have the same levels
     symmetric: bool = False  # one triangle may stand for both
     sparse: bool = False  # unlisted zeros need not be stored
-    ragged: bool = False  # slices may lack rows, so absent ones are no cause for a warning
+    ragged: bool = False  # each slice has rows of its own: those that it lacks do not exist, and are not missing
     ignore_diagonal: bool = False  # its cells do not count, so no step may read them
 
 
@@ -190,6 +190,13 @@ class LabelledArray:
 
     def cell_error(self, cell: Sequence[int], fault: str, key: Key = ("data",)) -> InputError:
         return InputError(f"the cell of {self.describe(cell)} {fault}", key, self.origin.of_cell(cell))
+
+
+def existing_rows(array: LabelledArray) -> Array:
+    """By the levels of all modes but the last, whether a row has any cell. In ragged slices, no other row exists."""
+    if not array.incomplete:
+        return np.ones(array.shape[:-1], dtype=bool)
+    return np.asarray(~np.isnan(array.values).all(axis=-1))
 
 
 def default_modes(ways: int) -> tuple[str, ...]:

@@ -41,12 +41,15 @@ def read_constraint(spec: ConstraintSpec, key: Key, array: LabelledArray, axis: 
 
 
 def _shape(spec: ConstraintSpec, array: LabelledArray, axis: int) -> Shape | None:
-    """Along the labels in their order as numbers or dates, or else as they stand."""
     if not (spec.unimodal or spec.monotone):
         return None
+    return Shape(spec.monotone or "unimodal", order_of_levels(array, axis))
+
+
+def order_of_levels(array: LabelledArray, axis: int) -> Array:
+    """The labels' order as numbers or dates, or else as they stand."""
     labels = of_labels(array.modes[axis], array.labels[axis])
-    order = np.arange(array.shape[axis]) if labels.kind == "factor" else np.argsort(labels.values, kind="stable")
-    return Shape(spec.monotone or "unimodal", order)
+    return np.arange(array.shape[axis]) if labels.kind == "factor" else np.argsort(labels.values, kind="stable")
 
 
 def _from_formula(

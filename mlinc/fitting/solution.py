@@ -8,7 +8,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from mlinc.algebra.products import Array, mode_product, project, rebuild, superdiagonal, unfold
-from mlinc.algebra.tensor import Window, everything, rebuild_block
+from mlinc.algebra.tensor import Tensor, Window, everything, rebuild_block
+from mlinc.data.array import LabelledArray
+from mlinc.fitting.loss import Loss
 from mlinc.solvers.driver import Search
 from mlinc.table import crossed
 
@@ -74,6 +76,14 @@ class Solution:
     def fitted(self, where: Window | None = None) -> Array:
         """The model's array, or one block of it."""
         return rebuild_block(self.core, self.factors, where or everything(self.ways))
+
+    def listed(self, axis: int) -> Array:
+        """A mode's loadings as its file lists them: a row per level, unless each slice has rows of its own."""
+        return self.loadings[axis]
+
+    def registered(self, cells: Tensor) -> Tensor:
+        """The array that core and loadings approximate: the data, with any shifts between slices undone."""
+        return cells
 
     def data_factors(self, where: Window) -> Array | None:
         """What a block of the data is multiplied by before it is compared with the model, if anything."""
@@ -221,6 +231,10 @@ class Solution:
         if axis in self.loadings:
             return self.with_loadings(axis, scores)
         return replace(self, core=np.moveaxis(scores.reshape(np.moveaxis(self.core, axis, 0).shape), 0, axis))
+
+    def new_scores(self, axis: int, data: LabelledArray, loss: Loss, weight: float) -> Array | None:
+        """Scores of new levels, whose cells all have this `weight`, where more than the scores must be fitted."""
+        return None
 
     def scores_from_core(self, system: Array, right: Array) -> Array | None:
         """A new slice's scores from the normal equations for its core, where the two are not the same thing."""

@@ -10,6 +10,7 @@ from mlinc.models.dcdd import Dcdd
 from mlinc.models.dedicom import Dedicom
 from mlinc.models.idioscal import Idioscal
 from mlinc.models.lincinds import Lincinds
+from mlinc.models.parafac2 import Parafac2
 from mlinc.models.tuckals import Tuckals1, Tuckals2, Tuckals3
 
 MODELS: list[type[Model]] = []
@@ -22,7 +23,7 @@ def register(*models: type[Model]) -> None:
     BY_NAME.update({name: model for model in models for name in (model.name, *model.synonyms)})
 
 
-register(Candelinc, Lincinds, Idioscal, Tuckals3, Tuckals2, Tuckals1, Dedicom, Dcdd)
+register(Candelinc, Parafac2, Lincinds, Idioscal, Tuckals3, Tuckals2, Tuckals1, Dedicom, Dcdd)
 
 
 def model_named(name: str, options: Mapping[str, Any]) -> Model:

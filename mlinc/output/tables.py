@@ -1,5 +1,6 @@
 """Every table of a result folder, by file name without `.csv`."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mlinc.analysis.diagnostics import core_consistency
 from mlinc.analysis.findings import Findings
 from mlinc.analysis.levels import level_tables
 from mlinc.analysis.shares import completed_total, core_shares
+from mlinc.data.array import existing_rows
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.misfit import residuals
 from mlinc.fitting.problem import Problem
@@ -113,4 +115,8 @@ def _search_tables(solution: Solution) -> dict[str, Table]:
 def _wide(problem: Problem, values: Array) -> Table:
     data = problem.data
     rows = crossed(dict(zip(data.modes[:-1], data.labels)))
-    return Table.labelled(rows, dict(zip(data.labels[-1], values.reshape(-1, data.shape[-1]).T)))
+    values = values.reshape(-1, data.shape[-1])
+    if problem.target.form.ragged:
+        kept = existing_rows(data).ravel()
+        rows, values = {mode: list(compress(labels, kept)) for mode, labels in rows.items()}, values[kept]
+    return Table.labelled(rows, dict(zip(data.labels[-1], values.T)))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.data.array import existing_rows
 from mlinc.errors import InputError, Key, counted, dotted
 from mlinc.prepare.conditions import cells_where
 from mlinc.prepare.empty import unobserved
@@ -37,12 +38,16 @@ def _masked(cells: Array, masked: Array) -> Array:
 def fill(bench: Workbench, value: float, key: Key) -> None:
     """A held-out cell stays missing, and a filled one is no observation to test a fit on."""
     array, number = bench.array, bench.array.missing
+    gaps = np.isnan(array.values) if number else np.zeros((), dtype=bool)
+    if number and bench.form.ragged:  # a row that a slice lacks is not there to be filled
+        gaps &= existing_rows(bench.as_read().array)[..., None]
+        number = int(gaps.sum())
     words = f"completed with {value:g} in its {counted(number, 'missing cell')}"
     for axis in range(bench.ways - bench.form.paired):
         if empty := int(unobserved(bench, axis).sum()):
             words += f", which made up all of {counted(empty, 'level')} of {array.modes[axis]}"
     if number:
-        bench.replace_values(np.where(np.isnan(array.values), value, array.values))
+        bench.replace_values(np.where(gaps, value, array.values))
     else:
         bench.warn("no_match", f"{dotted(key)} finds no missing cell, so it fills nothing. Check it.")
     if number and value:

@@ -35,7 +35,7 @@ class Results:
     def views(self) -> dict[int, View]:
         """By axis, for each mode with a row of loadings per level."""
         colours, shape = colour_attributes(self.problem, self.colour), self.problem.data.shape
-        axes = [axis for axis, matrix in self.solution.loadings.items() if len(matrix) == shape[axis]]
+        axes = [axis for axis in self.solution.loadings if len(self.solution.listed(axis)) == shape[axis]]
         return {axis: View.of(self.findings, axis, colours.get(axis)) for axis in axes}
 
     def of_mode(self, stem: str, axis: int) -> Table | None:
