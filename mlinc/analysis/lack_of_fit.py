@@ -13,7 +13,8 @@ from mlinc.algebra.tensor import everything
 from mlinc.analysis.adjusted import covariate_bases, without_covariates
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.permutations import quick
-from mlinc.analysis.resampling import Noise, resampled
+from mlinc.analysis.resampling import Noise, noise_of, resampled
+from mlinc.analysis.resampling_counts import Counts
 from mlinc.analysis.term_wording import LEVEL
 from mlinc.errors import InputError, Notice
 from mlinc.fitting.counting import counted_cells
@@ -40,9 +41,9 @@ def check_lack_of_fit(problem: Problem) -> None:
     if not problem.model.has_cells:
         message = "analysis.lack_of_fit needs the observations, which covariances do not hold."
         raise InputError(f"{message} Give the table itself.", KEY)
-    if not problem.loss.in_squares:
-        message = "analysis.lack_of_fit resamples the residuals of plain least squares, which this loss is not."
-        raise InputError(f"{message} Remove one or the other.", KEY)
+    if problem.loss.likelihood.name == "poisson" and covariate_bases(problem):
+        message = "analysis.lack_of_fit takes the covariates out of the data, which are then no counts."
+        raise InputError(f"{message} Make the Condition() a term, or use loss: squares.", KEY)
 
 
 def lack_of_fit(
@@ -65,14 +66,14 @@ class Costs:
 
     problem: Problem
     solution: Solution
-    noise: Noise
+    noise: Noise | Counts
     observed: float
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution) -> "Costs":
         problem = quick(_beyond_covariates(problem))
         own, free = _both_fits(problem, solution)
-        return cls(problem, own, Noise.of(problem.pooled({}), free), _cost(own, free))
+        return cls(problem, own, noise_of(problem.pooled({}), free), _cost(own, free))
 
     def __call__(self, number: int) -> float:
         sample = resampled(self.problem, self.solution, self.noise, self.problem.settings.generator(STREAM, number))
@@ -110,9 +111,12 @@ def _in_words(problem: Problem, p_value: float, samples: int) -> Answer:
         sentence = f"There is evidence of lack of fit: {constraints} cost more than noise would (p = {p_value:.3g})."
     else:
         sentence = f"There is no evidence of lack of fit for {constraints} (p = {p_value:.3g})."
+    drawn = "made of the constrained fit and the unconstrained fit's residuals with random signs"
+    if problem.loss.likelihood.name == "poisson":
+        drawn = "of counts drawn around the constrained fit, with the dispersion that the unconstrained fit leaves"
     method = (
         "Lack of fit was tested by the loss that the constraints add, over the unconstrained loss, against "
-        f"{samples:,} data sets made of the constrained fit and the unconstrained fit's residuals with random signs."
+        f"{samples:,} data sets {drawn}."
     )
     notices = []
     if (samples + 1) * LEVEL < 1:

@@ -1,4 +1,4 @@
-"""The pseudo-F with missing cells or cell weights: each cell of the profiles has a regression of its own over the levels.
+"""The pseudo-F with missing cells or cell weights: each cell of the profiles has a regression of its own.
 
 Thousands of small systems are solved side by side, so here the small axes of an array come first and the long ones
 (orders, and patterns or cells) last.

@@ -39,6 +39,24 @@ def test_covariate_is_no_lack_of_fit():
     assert false == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize("loss", ["weights", "huber", "poisson"])
+def test_other_losses(loss):
+    def study(generator):
+        x, u = generator.random((2, 12))
+        keys = {"constraints": {"row": {"design": np.column_stack([np.ones(12), x])}}, "solver": {"starts": 1}}
+        found = []
+        for scores in 1 + x, 1 + x + 3 * u:
+            means = np.outer(scores, [10, 20, 40, 30, 15, 25])
+            keys |= {"weights": 1 / means} if loss == "weights" else {"loss": loss}
+            result = mlinc.fit(generator.poisson(means), "cp", 1, analysis={"lack_of_fit": 3}, **keys)
+            found.append(p_value(result))
+        return found
+
+    true, false = rate(study, 8)
+    assert true > 0.4
+    assert false == 0.25
+
+
 def test_words_claim_only_what_was_tested():
     design, scores = draw((30, 2)), draw((2, 8))
     keys = {"constraints": {"row": {"design": design}}, **ASKED}
@@ -68,5 +86,3 @@ def test_refusals():
         mlinc.fit(values.T @ values, "dcdd", 1, options={"input": "covariances"}, **keys)
     with pytest.raises(mlinc.InputError, match="lack_of_fit needs the whole array in memory"):
         mlinc.fit(draw((6, 900)), "cp", 1, **keys | {"solver": {"memory_limit": "1KB"}})
-    with pytest.raises(mlinc.InputError, match="plain least squares"):
-        mlinc.fit(values.T, "cp", 1, loss="huber", **keys)
