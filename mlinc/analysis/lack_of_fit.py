@@ -4,7 +4,7 @@ Those data are the constrained fit plus resampled residuals of the unconstrained
 The statistic is the cost over the unconstrained loss: an F ratio, but for its constant degrees of freedom.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,8 +76,21 @@ class Costs:
         return cls(problem, own, noise_of(problem.pooled({}), free), _cost(own, free))
 
     def __call__(self, number: int) -> float:
-        sample = resampled(self.problem, self.solution, self.noise, self.problem.settings.generator(STREAM, number))
+        generator = self.problem.settings.generator(STREAM, number)
+        sample = resampled(self.problem, self.solution, _cell_by_cell(self.noise, generator), generator)
         return _cost(*_both_fits(_beyond_covariates(sample), self.solution))
+
+
+def _cell_by_cell(noise: Noise | Counts, generator: np.random.Generator) -> Noise | Counts:
+    """The noise with a sign for each cell.
+
+    The cost lies in just those directions that the unconstrained fit has emptied. A sign per row refills them only
+    in part: with 15 subjects, its costs were a fifth too low.
+    """
+    if not isinstance(noise, Noise) or noise.by_row is None:
+        return noise
+    signs = generator.choice([-1.0, 1.0], noise.by_cell.shape)
+    return replace(noise, by_row=noise.by_cell * signs, spikes=noise.spikes * signs, absorbed=noise.absorbed[..., :0])
 
 
 def _beyond_covariates(problem: Problem) -> Problem:
