@@ -11,37 +11,56 @@ from typing import Any
 import numpy as np
 
 from benchmarks.simulation.runner import percent, rates, rows
-from benchmarks.simulation.worlds import SETTINGS, Sample, World
+from benchmarks.simulation.worlds import EVERY_SETTING, Sample, World
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
 from mlinc.analysis.lack_of_fit import Costs
+from mlinc.analysis.permutations import ALIKE
+from mlinc.analysis.term_refits import ByRefits
 from mlinc.analysis.term_tests import read_permutations, term_tests
 from mlinc.analysis.term_wording import in_words
+from mlinc.analysis.terms import frames
 from mlinc.design.constraint import Constraint, Design
 from mlinc.fitting.problem import Problem
 from mlinc.job.tests import Permutations
 
 SAMPLES = 19
-DATA_SETS = {"terms": 21, "true": 35, "false": 2}  # per row
+# Data sets per row for the terms, for true constraints and for false ones: fewer where the tests take longer.
+PLAIN, BY_CELL, REFITTED = (20, 30, 2), (6, 20, 1), (1, 10, 1)
 STRANGERS = 10  # unrelated columns per data set, each tested on its own
 CORRELATION = 0.6  # of such a column with a real one, which is the hard case for a test of one term given the others
 STRAY = 0.3  # the size of a false design's error, beside that of its columns
 
 
 def terms(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
-    """The true design on `a`, with a further column that has no effect. The tests do not depend on the model's fit."""
+    """The true design on `a`, with a further column that has no effect."""
     world = World.drawn(family, setting, generator)
     sample = world.sample(generator)
     problem = _fitted(world, sample, world.constraints(sample), max_iterations=1).problem
+    problem = problem.with_settings(max_iterations=300)
     axis, reports = world.family.modes.index("a"), []
     for number in range(STRANGERS):
         stranger = CORRELATION * world.a[:, 0] / world.a[:, 0].std()
         stranger = stranger + (1 - CORRELATION**2) ** 0.5 * generator.standard_normal(len(stranger))
         tested = _with_column(problem, axis, stranger).with_settings(seed=number)
+        if not problem.loss.least_squares:
+            reports.append(_refitted(tested, axis, ("stranger", "(all)", "x1")[: 1 if number else 3]))
+            continue
         answer = in_words(term_tests(tested, read_permutations(tested, Permutations(samples=SAMPLES)), None))
         found = {row["term"]: row["p_value"] <= 0.05 for row in answer.tables["tests"].rows() if row["mode"] == "a"}
-        reports.append([found["stranger"], found["(all)"], found["x1"], bool(answer.notices)])
-    return dict(zip(("level", "design", "term", "warns"), np.mean(reports, axis=0)))
+        reports.append(found | {"warns": bool(answer.notices)})
+    return {name: float(np.mean([each[name] for each in reports if name in each])) for name in reports[0]}
+
+
+def _refitted(problem: Problem, axis: int, names: Sequence[str]) -> dict[str, bool]:
+    """Refits are dear, so only these hypotheses are tested, each until an order reaches its statistic."""
+    (frame,) = (frame for frame in frames(problem) if frame.axis == axis)
+    orders, found = read_permutations(problem, Permutations(samples=SAMPLES))[axis].orders(range(SAMPLES + 1)), {}
+    for hypothesis in (hypothesis for hypothesis in frame.hypotheses if hypothesis.term in names):
+        values = (ByRefits(frame, [hypothesis])(order[None]).item() for order in orders)
+        observed = next(values)
+        found[hypothesis.term] = all(value < observed * (1 - ALIKE) for value in values)
+    return found
 
 
 def true(family: str, setting: str, generator: np.random.Generator) -> dict[str, float]:
@@ -65,7 +84,9 @@ def _lack_of_fit(world: World, sample: Sample, generator: np.random.Generator) -
 
 
 def _fitted(world: World, sample: Sample, constraints: dict[str, Any], **solver: int) -> Any:
-    return world.fit(sample.array, constraints=constraints, solver={"starts": 1, "tolerance": 1e-7, **solver})._findings
+    return world.fit(
+        sample.array, constraints=constraints, weights=sample.weights, solver={"starts": 1, "tolerance": 1e-7, **solver}
+    )._findings
 
 
 def _with_column(problem: Problem, axis: int, column: Array) -> Problem:
@@ -83,7 +104,7 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
     print("| Family | Setting | Null term | Real term | Real design | True constraints | False constraints | Warns |")
     print("|---|---|---|---|---|---|---|---|")
     table = {}
-    for row in rows([word for word in words if word != f"x{times}"]):
+    for row in rows([word for word in words if word != f"x{times}"], EVERY_SETTING):
         table[row] = _figures(*row, times, mapper)
         print(f"| {' | '.join([*row, *map(percent, table[row])])} |", flush=True)
     for side in 0, 1:
@@ -94,11 +115,13 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
 
 
 def _figures(family: str, setting: str, times: int, mapper: Mapper | None) -> list[float]:
-    slow = 3 if SETTINGS[setting].missing else 1  # a regression per cell takes several times as long
-    term = rates(terms, family, setting, times * DATA_SETS["terms"] // slow, mapper)
-    right, wrong = (rates(each, family, setting, times * DATA_SETS[each.__name__], mapper) for each in (true, false))
-    warns = max(term["warns"], right["warns"])
-    return [term["level"], term["term"], term["design"], right["rejects"], wrong["rejects"], warns]
+    kind = EVERY_SETTING[setting]
+    counts = REFITTED if kind.loss != "squares" else BY_CELL if kind.missing or kind.weighted else PLAIN
+    term, right, wrong = (
+        rates(trial, family, setting, times * count, mapper) for trial, count in zip((terms, true, false), counts)
+    )
+    warns = max(term.get("warns", 0), right["warns"])
+    return [term["stranger"], term["x1"], term["(all)"], right["rejects"], wrong["rejects"], warns]
 
 
 def small() -> dict[str, tuple[float, float, float]]:
@@ -106,8 +129,8 @@ def small() -> dict[str, tuple[float, float, float]]:
     term = rates(terms, "dcdd", "unequal levels, heavy tails", 30)
     right, wrong = rates(true, "dcdd", "plain", 100), rates(false, "dcdd", "plain", 10)
     return {
-        "null term": (term["level"], 1.5, 9),
-        "real design": (term["design"], 90, 100),
+        "null term": (term["stranger"], 1.5, 9),
+        "real design": (term["(all)"], 90, 100),
         "true constraints": (right["rejects"], 1, 11),
         "false constraints": (wrong["rejects"], 90, 100),
     }

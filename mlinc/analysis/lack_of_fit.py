@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mlinc.algebra.products import Array, unfold
 from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.tensor import everything
 from mlinc.analysis.adjusted import covariate_bases, without_covariates
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.permutations import quick
-from mlinc.analysis.resampling import Noise, noise_of, resampled
+from mlinc.analysis.resampling import MOST_LEVERAGE, Noise, noise_of, resampled
 from mlinc.analysis.resampling_counts import Counts
 from mlinc.analysis.term_wording import LEVEL
 from mlinc.errors import InputError, Notice
@@ -73,7 +74,10 @@ class Costs:
     def of(cls, problem: Problem, solution: Solution) -> "Costs":
         problem = quick(_beyond_covariates(problem))
         own, free = _both_fits(problem, solution)
-        return cls(problem, own, noise_of(problem.pooled({}), free), _cost(own, free))
+        noise = noise_of(problem.pooled({}), free)
+        if isinstance(noise, Noise) and problem.ways > 2:  # in a matrix, the noise already allows for leverage
+            noise = replace(noise, by_cell=_without_leverage(problem, free, noise.by_cell))
+        return cls(problem, own, noise, _cost(own, free))
 
     def __call__(self, number: int) -> float:
         generator = self.problem.settings.generator(STREAM, number)
@@ -81,11 +85,26 @@ class Costs:
         return _cost(*_both_fits(_beyond_covariates(sample), self.solution))
 
 
-def _cell_by_cell(noise: Noise | Counts, generator: np.random.Generator) -> Noise | Counts:
-    """The noise with a sign for each cell.
+def _without_leverage(problem: Problem, free: Solution, cells: Array) -> Array:
+    """Enlarge the residuals of the cells that drew the fit toward themselves, as they also weigh most in the cost.
 
-    The cost lies in just those directions that the unconstrained fit has emptied. A sign per row refills them only
-    in part: with 15 subjects, its costs were a fifth too low.
+    A level's loadings are a regression on the right singular vectors of the fit's unfolding, which gives each cell a
+    leverage per mode. Loadings that a row shares with a column that is not its mirror image have twice the cells.
+    """
+    fitted, kept = free.fitted(), np.ones(cells.shape)
+    for axis in range(problem.ways):
+        _, values, right = np.linalg.svd(unfold(fitted, axis), full_matrices=False)
+        leverage = (right[values > 1e-8 * values[0]] ** 2).sum(axis=0)
+        if problem.paired and axis > 0 and not problem.target.form.symmetric:
+            leverage = leverage / 2
+        kept *= np.expand_dims(1 - leverage.reshape(np.delete(cells.shape, axis)), axis)
+    enlarged = cells / np.sqrt(kept.clip(1 - MOST_LEVERAGE))
+    return np.asarray(enlarged * np.linalg.norm(cells) / max(float(np.linalg.norm(enlarged)), 1e-300))
+
+
+def _cell_by_cell(noise: Noise | Counts, generator: np.random.Generator) -> Noise | Counts:
+    """The noise with a sign for each cell. The cost lies in the very directions that the unconstrained fit has
+    emptied, which a sign per row would refill only in part.
     """
     if not isinstance(noise, Noise) or noise.by_row is None:
         return noise
