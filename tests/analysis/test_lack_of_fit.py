@@ -1,10 +1,13 @@
 """The test that the constraints are true."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import mlinc
+from mlinc.analysis.lack_of_fit import Costs
 from tests.analysis.test_terms import rate
 from tests.planted import CASES
 from tests.support import codes, gappy, noisy
@@ -41,20 +44,18 @@ def test_covariate_is_no_lack_of_fit():
 
 @pytest.mark.parametrize("loss", ["weights", "huber", "poisson"])
 def test_other_losses(loss):
-    def study(generator):
+    def study(stray, generator):
         x, u = generator.random((2, 12))
         keys = {"constraints": {"row": {"design": np.column_stack([np.ones(12), x])}}, "solver": {"starts": 1}}
-        found = []
-        for scores in 1 + x, 1 + x + 3 * u:
-            means = np.outer(scores, [10, 20, 40, 30, 15, 25])
-            keys |= {"weights": 1 / means} if loss == "weights" else {"loss": loss}
-            result = mlinc.fit(generator.poisson(means), "cp", 1, analysis={"lack_of_fit": 3}, **keys)
-            found.append(p_value(result))
-        return found
+        means = np.outer(1 + x + stray * u, [10, 20, 40, 30, 15, 25])
+        keys |= {"weights": 1 / means} if loss == "weights" else {"loss": loss}
+        found = mlinc.fit(generator.poisson(means), "cp", 1, **keys)._findings
+        costs = Costs.of(found.problem, found.solution)
+        return np.log(costs.observed / costs(0))
 
-    true, false = rate(study, 8)
-    assert true > 0.4
-    assert false == 0.25
+    # The cost has ten degrees of freedom, so the mean of six such logarithms has a standard error of 0.27.
+    assert abs(rate(partial(study, 0), 6)) < 0.8
+    assert rate(partial(study, 3), 1) > 1.5
 
 
 def test_words_claim_only_what_was_tested():
@@ -77,12 +78,15 @@ def test_rival_that_fits_anything_leaves_no_test():
     assert "not_tested" in codes(result)
 
 
-def test_refusals():
+def test_refusals(here):
     values, constraints = draw((9, 6)), {"a": {"design": draw((6, 2))}}
     with pytest.raises(mlinc.InputError, match="lack_of_fit has no constraints to test"):
         mlinc.fit(values, "cp", 1, **ASKED)
     keys = {"modes": ["a", "b"], "constraints": constraints, **ASKED}
     with pytest.raises(mlinc.InputError, match="lack_of_fit needs the observations"):
         mlinc.fit(values.T @ values, "dcdd", 1, options={"input": "covariances"}, **keys)
+    np.save("x.npy", draw((6, 900)))
+    job = {"model": "cp", "rank": 1, "data": {"path": "x.npy", "modes": ["a", "b"]}, **ASKED}
+    job |= {"constraints": {"a": {"formula": "a"}}}
     with pytest.raises(mlinc.InputError, match="lack_of_fit needs the whole array in memory"):
-        mlinc.fit(draw((6, 900)), "cp", 1, **keys | {"solver": {"memory_limit": "1KB"}})
+        mlinc.run(job | {"solver": {"memory_limit": "1KB"}}, write=False)

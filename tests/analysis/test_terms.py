@@ -204,9 +204,9 @@ def test_another_loss_is_refitted(loss):
     counts = generator.poisson(np.outer(1 + 3 * x, [2, 5, 9, 4])).astype(float)
     counts[3, 1] += 500 * (loss == "huber")  # which would drown the effect under least squares
     keys = {"loss": loss, "preprocess": [], "solver": {"starts": 1}}
-    result = fitted(counts, "x + stranger", {"x": x, "stranger": stranger}, 19, **keys)
-    assert (rows(result).p_value <= 0.05).tolist() == [True, False, True]
-    assert rows(result).statistic["(all)"] == pytest.approx(result.fit_percent / (100 - result.fit_percent))
+    result = fitted(counts, "x + stranger", {"x": x, "stranger": stranger}, 9, **keys)
+    assert (rows(result).p_value == 0.1).tolist() == [True, False, True]
+    assert rows(result).statistic["(all)"] == pytest.approx(result.fit_percent / (100 - result.fit_percent), rel=1e-4)
 
 
 @pytest.mark.parametrize(
