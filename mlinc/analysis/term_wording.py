@@ -158,12 +158,20 @@ def _method(design: DesignTests) -> str:
 
 def _untested(design: DesignTests) -> list[Notice]:
     notices = []
-    for reason in dict.fromkeys(outcome.untested for outcome in design.outcomes if outcome.untested):
+    for reason in dict.fromkeys(
+        each.untested for each in design.outcomes if each.untested and not _usual(design, each)
+    ):
         terms = [outcome.term for outcome in design.outcomes if outcome.untested is reason]
         what = "the design" if ALL in terms else quoted(terms)
         message = f"For {design.name}, tests.csv has no p value for {what}: {reason.in_words(design.scheme)}"
         notices.append(Notice("not_tested", message))
     return notices
+
+
+def _usual(design: DesignTests, outcome: Outcome) -> bool:
+    """Whether a blank is no cause for a warning: a design file may well hold an indicator for every category."""
+    own = design.frame.constraint.design
+    return outcome.untested is Untested.ALIASED and outcome.term != ALL and own is not None and not own.formula
 
 
 def _too_few(design: DesignTests) -> list[Notice]:

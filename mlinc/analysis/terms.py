@@ -155,10 +155,12 @@ def beyond(columns: Array, held: Array) -> Array:
 
 
 def _by_term(design: Design | None) -> dict[str, Array]:
+    """Without the constant, which in a design file may go by any name."""
     if design is None:
         return {}
     matrix = _unit(design.matrix)
-    return {term: matrix[:, design.of_term(term)] for term in dict.fromkeys(design.terms) if term != INTERCEPT}
+    terms = {term: matrix[:, design.of_term(term)] for term in dict.fromkeys(design.terms) if term != INTERCEPT}
+    return terms if design.formula else {term: own for term, own in terms.items() if np.ptp(own, axis=0).any()}
 
 
 def _unit(matrix: Array) -> Array:

@@ -22,14 +22,15 @@ def with_constant(z):
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_adjusted_fit_estimates_the_signals_share(case):
-    fits = [
-        case.fit(noisy(case.array, 0.6, seed, symmetric=case.symmetric), False, solver={"starts": 1, "tolerance": 1e-6})
-        for seed in range(4)
-    ]
-    adjusted, plain = (np.mean([figure(fit, name) for fit in fits]) for name in ("adjusted_fit_percent", "fit_percent"))
-    # Symmetric noise is twice as large on the diagonal, which a single matrix shows as a bias of a few points.
-    assert adjusted == pytest.approx(100 / 1.36, abs=5 if case.symmetric else 4)
-    assert abs(adjusted - 100 / 1.36) < max(plain - 100 / 1.36, 1)
+    counts = ~np.eye(12, dtype=bool) if case.options.get("diagonal") == "ignore" else True
+    errors = []
+    for seed in range(4):
+        array = noisy(case.array, 0.6, seed, symmetric=case.symmetric)
+        share = 100 * (1 - (counts * (array - case.array) ** 2).sum() / (counts * array**2).sum())
+        result = case.fit(array, False, solver={"starts": 1, "tolerance": 1e-6})
+        errors.append([figure(result, "adjusted_fit_percent") - share, result.fit_percent - share])
+    adjusted, plain = np.mean(errors, axis=0)
+    assert abs(adjusted) < 0.5 * plain
 
 
 def test_unrelated_design_adjusts_to_nothing():

@@ -223,6 +223,14 @@ def test_row_that_cannot_be_tested_is_blank_with_its_reason(formula, blank, reas
     assert [reason in notice.message for notice in result.warnings if notice.code == "not_tested"] == [True]
 
 
+def test_design_file_with_a_constant_and_every_indicator():
+    design = pd.get_dummies(SITES[["moisture", "management"]], dtype=float).assign(one=1.0)
+    result = mlinc.fit(DUNE, "cp", 1, constraints={"row": {"design": design}}, analysis={"permutations": 19})
+    assert rows(result).df.tolist() == [1, 0, 0, 0, 0, 4]
+    assert rows(result).statistic["(all)"] == pytest.approx(VEGAN["rda management + moisture"]["tests"]["(all)"][1])
+    assert "not_tested" not in codes(result)
+
+
 def test_words_name_the_mode_and_the_term():
     result = fitted(DUNE, "management + moisture + use", SITES, 999)
     words = " ".join(result.summary())
