@@ -49,18 +49,23 @@ class Ranking:
 
     sweep: Sweep
     degenerate: Array
+    excused: Array  # degenerate, but not for having too many components
     consistency: list[float | None]
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Ranking":
         pairs = list(zip(sweep.candidates, sweep.solutions))
         degenerate = np.array([degeneracy(*pair) is not None for pair in pairs])
-        return cls(sweep, degenerate, [core_consistency(*pair) for pair in pairs])
+        consistency = [core_consistency(*pair) for pair in pairs]
+        excused = np.zeros_like(degenerate)
+        for index in np.flatnonzero(degenerate):
+            excused[index] = (consistency[index] or 0) >= CONSISTENT and _diverges_only_in_gaps(*pairs[index])
+        return cls(sweep, degenerate, excused, consistency)
 
     @property
     def usable(self) -> Array:
         """Degenerate models are passed over, unless all are."""
-        return np.asarray(~self.degenerate | self.degenerate.all())
+        return np.asarray(~self.degenerate | self.excused | self.degenerate.all())
 
     @property
     def sound(self) -> Array:
@@ -78,6 +83,13 @@ class Ranking:
 
     def name(self, index: int) -> str:
         return self.sweep.candidates[index].rank_text
+
+
+def _diverges_only_in_gaps(problem: Problem, solution: Solution) -> bool:
+    """As a real component does whose peak lies under a mask."""
+    if not problem.data.incomplete:
+        return False
+    return degeneracy(problem.with_values(np.nan_to_num(problem.data.values)), solution) is None
 
 
 def select(study: Study, candidates: Sequence[Problem], folds: int, mapper: Mapper | None) -> Selection:
@@ -125,7 +137,7 @@ def _by_noise(ranking: Ranking) -> Choice:
 
 
 def _by_scree(ranking: Ranking) -> Choice:
-    """For a summary such as covariances, which does not say how much noise is in it."""
+    """For covariances, which do not say how much noise is in them, and for counts that are too many to be drawn."""
     sweep = ranking.sweep
     hull = sweep.hull(ranking.usable)
     first, last = hull[0], hull[-1]
@@ -133,7 +145,7 @@ def _by_scree(ranking: Ranking) -> Choice:
     slopes = [(1 - sweep.losses[first]) / sweep.sizes[first], *(sweep.slope(*pair) for pair in pairwise(hull))]
     slopes += [max(sweep.losses[last], EXACT) / spare] if spare > 0 else []
     ratios = {index: before / after for index, (before, after) in zip(hull, pairwise(slopes))} or {first: 1.0}
-    reason = "(the data are a summary, which cannot be compared with noise)"
+    reason = "(these data cannot be compared with noise)"
     if elbows := [index for index, ratio in ratios.items() if ratio >= ELBOW]:
         return Choice(elbows[-1], f"the last gain that is ten times the next {reason}")
     return Choice(max(ratios, key=lambda index: ratios[index]), f"the highest scree ratio {reason}")

@@ -13,11 +13,12 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Mapper
 from mlinc.analysis.noise import EXACT, FlippedResiduals, Noise, Step, one_component
-from mlinc.analysis.noise_counts import DrawnCounts
+from mlinc.analysis.noise_refits import DrawnCounts, FlippedAroundFit
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
+from mlinc.solvers.likelihoods import Huber
 from mlinc.workers import replicates
 
 # A real component is found in a few steps from the rational start. Should it be missed, a larger model finds it,
@@ -50,8 +51,9 @@ class Sweep:
     def __init__(self, candidates: Sequence[Problem], mapper: Mapper | None) -> None:
         self.candidates, self.mapper = candidates, mapper
         self.sizes = np.array([problem.model.parameters(problem) for problem in candidates])
-        self.judged = len(candidates) > 1 and candidates[0].model.has_cells
         self.counts = candidates[0].loss.likelihood.nonnegative
+        drawable = candidates[0].data.in_memory or not self.counts
+        self.judged = len(candidates) > 1 and candidates[0].model.has_cells and drawable
         self._total = _common_total(candidates[0])
         first = [roughly(problem) for problem in candidates] if self.judged else candidates
         self.solutions = _fit_each("Fitting each rank", first, mapper)
@@ -150,6 +152,9 @@ class Sweep:
             smallest = self.candidates[int(self.sizes.argmin())]
             return self._noises.setdefault((None, ()), FlippedResiduals(smallest, None))
         problem, solution = self.candidates[base], self.solutions[base]
+        if richer is not None and problem.paired and not problem.target.form.symmetric and problem.data.in_memory:
+            around = FlippedAroundFit(roughly(self.candidates[richer]), (roughly(problem), solution))
+            return self._noises.setdefault((base, richer), around)
         ranks = {} if richer is None else self.candidates[richer].ranks
         held = tuple(axis for axis, rank in ranks.items() if rank <= problem.ranks[axis])
         return self._noises.setdefault((base, held), FlippedResiduals(one_component(problem, solution, held), solution))
@@ -166,7 +171,7 @@ def roughly(problem: Problem) -> Problem:
 
 def _common_total(problem: Problem) -> float | None:
     """Huber's total depends on the fit, so gains are taken as shares of the loss of no model at all."""
-    if problem.loss.least_squares:
+    if not isinstance(problem.loss.likelihood, Huber):
         return None
     return float(problem.loss.per_cell(problem.data.values, np.zeros(problem.data.shape))[0].sum())
 

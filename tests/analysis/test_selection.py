@@ -117,3 +117,15 @@ def test_fluorescence_gets_about_as_many_components_as_substances(name, sweep, r
     data = {"path": str(SHARED / "data" / f"{name}.csv"), "modes": ["sample", "emission", "excitation"]}
     result = mlinc.run({"model": "cp", "data": data, "rank": sweep, "solver": {"starts": 3}}, write=False)
     assert figure(result, "rank") in ranks
+
+
+def test_component_that_diverges_under_a_mask_is_still_counted():
+    """The last column is seen only in the first row, where the second component is all but absent."""
+    generator = np.random.default_rng(0)
+    samples, rows, columns = (1 + generator.random((levels, 2)) * [1, 3] for levels in (10, 8, 7))
+    rows[:, 1], columns[-1, 1] = [1e-3, *generator.standard_normal(7)], 1e3
+    cube = outer(samples, rows, columns) + 1e-4 * generator.standard_normal((10, 8, 7))
+    cube[:, 1:, -1] = np.nan
+    result = mlinc.fit(cube, "cp", "1..2", solver={"starts": 3})
+    assert figure(result, "rank") == 2
+    assert "degenerate" in codes(result)
