@@ -144,7 +144,7 @@ def show_inputs(job: str, inputs: Inputs) -> None:
     ranks = f"rank {problem.rank_text}" if len(inputs.candidates) == 1 else f"{len(inputs.candidates)} ranks"
     _line(f"{job} is ready: {problem.model.name}, {ranks}.", "bold")
     data = problem.data
-    firsts = [", ".join(labels[:3]) + ", ..." * (len(labels) > 3) for labels in data.labels]
+    firsts = [", ".join([*labels[:3], "..."] if len(labels) > 3 else labels) for labels in data.labels]
     _table(Table({"mode": data.modes, "levels": data.shape, "labels": firsts}))
     kept = (
         ""

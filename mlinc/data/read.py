@@ -46,7 +46,7 @@ def finished(array: LabelledArray, form: Form, *, totals: bool = False) -> Label
     """Match a pair by label, and warn of labels that look like slips, and if asked of `totals`."""
     if form.paired:
         array = paired(array, form)
-    axes = len(array.modes) - form.paired
+    axes = len(array.modes) - 1 if form.paired else len(array.modes)
     for mode, levels in list(zip(array.modes, array.labels))[:axes]:
         if len(levels) <= 20_000 and not levels[-1].isdecimal() and (twins := lookalikes(levels)):
             message = f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels."

@@ -14,7 +14,7 @@ from mlinc.solvers.spaces import Space
 def counted_cells(problem: Specification) -> int:
     """The distinct cells that count, less those that centring fixes (Appendix B of the CANDELINC paper)."""
     data, symmetric = problem.data, problem.target.form.symmetric
-    sizes = [size - (axis in problem.target.centred) for axis, size in enumerate(data.shape)]
+    sizes = [size - 1 if axis in problem.target.centred else size for axis, size in enumerate(data.shape)]
     per_slice = sizes[-1] * (sizes[-1] + 1) // 2 if symmetric else sizes[-2] * sizes[-1]
     fixed = 0 if symmetric else _joint_means(problem, sizes)
     return prod(sizes[:-2]) * per_slice - fixed - problem.loss.uncounted(data, symmetric=symmetric)
@@ -37,11 +37,11 @@ def matrix_parameters(problem: Specification) -> int:
     the rank of the model's Jacobian at a random point, in coordinates that span the designs.
     """
     if len(problem.dimensions) == 1 and problem.across is None:
-        sizes = [problem.freedom(axis) for axis in range(problem.ways - 2, problem.ways - problem.paired)]
+        sizes = [problem.freedom(axis) for axis in problem.own_axes[problem.ways - 2 :]]
         rank = min(problem.rank, *sizes)
         return rank * sum(sizes) - (rank * (rank - 1) // 2 if problem.paired else rank**2)
     generator = np.random.default_rng(0)
-    spaces, spare = zip(*(_compact(problem, axis) for axis in range(problem.ways - 2, problem.ways - problem.paired)))
+    spaces, spare = zip(*(_compact(problem, axis) for axis in problem.own_axes[problem.ways - 2 :]))
     points = [space.project(generator.standard_normal((space.levels, space.rank))) for space in spaces]
     count = _jacobian_rank(list(spaces), points)
     for space, directions, other in zip(spaces, spare, reversed(points)):
@@ -67,9 +67,11 @@ def _compact(problem: Specification, axis: int) -> tuple[Space, int]:
     if centred and all(np.abs(ones.T @ matrix).max(initial=0) < 1e-9 for matrix in named):
         frame = frame - ones @ (ones.T @ frame)
     frame = column_basis(frame * (np.abs(frame).max(axis=0) > 1e-12))
-    centred = centred and not contains(frame, ones)
+    spare = space.levels - frame.shape[1]
+    if centred and not contains(frame, ones):
+        spare -= 1
     small = Space(frame.shape[1], tuple(None if basis is None else frame.T @ basis for basis in bases))
-    return small.tied(frame.T @ np.array(ties)) if ties else small, space.levels - centred - frame.shape[1]
+    return small.tied(frame.T @ np.array(ties)) if ties else small, spare
 
 
 def _jacobian_rank(spaces: list[Space], points: list[Array]) -> int:

@@ -50,7 +50,9 @@ class Solution:
 
     @property
     def ways(self) -> int:
-        return len(self.loadings) + self.paired if self.diagonal else self.core.ndim
+        if not self.diagonal:
+            return self.core.ndim
+        return len(self.loadings) + 1 if self.paired else len(self.loadings)
 
     @property
     def factors(self) -> list[Array | None]:
@@ -99,7 +101,8 @@ class Solution:
         return None
 
     def owner(self, axis: int) -> int:
-        return axis - (self.paired and axis == self.ways - 1)
+        """The axis whose loadings this one has: itself, or the first of its pair."""
+        return axis - 1 if self.paired and axis == self.ways - 1 else axis
 
     def sharing(self, axis: int) -> list[int]:
         """The axes that use these loadings."""

@@ -86,7 +86,7 @@ class Specification:
     @property
     def own_axes(self) -> range:
         """The axes, without the second of a pair."""
-        return range(self.ways - self.paired)
+        return range(self.ways - 1 if self.paired else self.ways)
 
     @property
     def loss(self) -> Loss:
@@ -159,8 +159,10 @@ class Specification:
     def freedom(self, axis: int, dimension: Dimension | None = None) -> int:
         """The free parameters of one column of loadings: `room`, less a constant that centring has removed."""
         basis = (dimension or self.dimensions[0]).basis(axis)
-        centred = {axis, axis + self.paired * (axis == self.ways - 2)} <= self.target.centred
-        return self.room(axis, dimension) - (centred and contains(basis, np.ones((self.data.shape[axis], 1))))
+        sharing = {axis, axis + 1} if self.paired and axis == self.ways - 2 else {axis}
+        if sharing <= self.target.centred and contains(basis, np.ones((self.data.shape[axis], 1))):
+            return self.room(axis, dimension) - 1
+        return self.room(axis, dimension)
 
     def with_rank(self, rank: int | Mapping[int, int]) -> Self:
         if isinstance(rank, int):

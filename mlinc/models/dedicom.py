@@ -258,21 +258,21 @@ class Dedicom(Model):
         count = levels * rank - rank**2 + slices * relations
         if variant.weighted_slices:
             count = min(count, levels * rank + relations + slices * rank - 2 * rank)
-        return count + (variant.row_bias + variant.column_bias) * (problem.data.shape[-1] - 1)
+        return count + [variant.row_bias, variant.column_bias].count(True) * (problem.data.shape[-1] - 1)
 
     def describe(self, problem: Specification) -> str:
         options = self.options
-        notes = ["ignoring the diagonal"] * (options.diagonal == "ignore")
-        notes += [f"weighting the skew-symmetric residuals by {problem.loss.skew_weight:.3g}"] * (
-            options.skew_weight != 1
-        )
-        notes += ["with one R that each slice weights"] * (options.slices == "weighted")
-        sides = options.bias.removeprefix("adjusted_").replace("both", "row and column")
-        notes += [f"with {sides} biases on the {'data' if options.bias.startswith('adj') else 'model'}"] * (
-            sides != "none"
-        )
-        model = f"the relations by A R A′ with {counted(problem.rank, 'latent type')}"
-        return ", ".join([model, *notes])
+        notes = [f"the relations by A R A′ with {counted(problem.rank, 'latent type')}"]
+        if options.diagonal == "ignore":
+            notes.append("ignoring the diagonal")
+        if options.skew_weight != 1:
+            notes.append(f"weighting the skew-symmetric residuals by {problem.loss.skew_weight:.3g}")
+        if options.slices == "weighted":
+            notes.append("with one R that each slice weights")
+        if options.bias != "none":
+            sides = options.bias.removeprefix("adjusted_").replace("both", "row and column")
+            notes.append(f"with {sides} biases on the {'data' if options.bias.startswith('adjusted') else 'model'}")
+        return ", ".join(notes)
 
     def blocks(self, problem: Specification) -> tuple[Block, ...]:
         axis = problem.ways - 2

@@ -204,7 +204,7 @@ def _descend(
     """The general case, from several starts or from `start` alone."""
     tensor, norm = cells.tensor, cells.total**0.5
     problem = Bilinear(tensor.normalised(cells.total), spaces, gaps, cells.weights)
-    carrier = int(spaces[1].ties is not None)  # the mode that carries the scale
+    carrier = 0 if spaces[1].ties is None else 1  # the mode that carries the scale
     if start is None:
         factors = _starts(problem, settings)
     else:
@@ -222,7 +222,8 @@ def _descend(
         settings,
     )
     best = found.best.point[None]
-    factors = [norm ** (axis == carrier) * factor[0] for axis, factor in enumerate(problem.factors(best)[0])]
+    factors = [factor[0] for factor in problem.factors(best)[0]]
+    factors[carrier] = norm * factors[carrier]
     return DcddFit(factors, found, norm * problem.layout.split(best)[2][0])
 
 
@@ -240,7 +241,7 @@ def _starts(problem: Bilinear, settings: Settings) -> list[Array]:
             vector = tensor.project({1 - axis: given}).reshape(-1, 1) - first[axis] @ (first[1 - axis].T @ given)
             vector = vector if basis is None else basis @ (basis.T @ vector)
         first[0][:, r], first[1][:, r] = given[:, 0], vector[:, 0]
-    carrier = int(spaces[1].ties is not None)
+    carrier = 0 if spaces[1].ties is None else 1
     sizes = lengths(first[1]) if carrier == 0 else 1.0
     factors[0][0], factors[1][0] = first[0] * sizes + 1e-6 * factors[0][0], first[1] / sizes + 1e-6 * factors[1][0]
     return factors
