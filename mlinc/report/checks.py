@@ -88,18 +88,19 @@ def outlier_pictures(results: Results) -> Iterator[Picture]:
     """From outliers.csv: a column per mode, and then `value`, `fitted`, `residual` and `weight`."""
     if (table := results.tables.get("outliers")) is None or not len(table):
         return
-    points, weights = pairs(table["fitted"], table["value"]), np.asarray(table["weight"])
-    ends = [points[:, 0].min(), points[:, 0].max()]
-    cloud = Panel(
-        Axis("fitted value"), Axis("value"), shapes=[Line(pairs(ends, ends), FAINT), Dots(points, RED, size=4)]
+    dots, weights = (
+        Dots(pairs(table["fitted"], table["residual"]), RED, size=4, opacity=0.7),
+        np.asarray(table["weight"]),
     )
+    cloud = Panel(Axis("fitted value"), Axis("residual"), shapes=[charts.horizontal(), dots])
     modes, worst = list(table.columns.values())[: results.problem.ways], np.argsort(weights, kind="stable")
     labels = [", ".join(short(mode[row], 12) for mode in modes) for row in worst[:MOST_OUTLIERS]]
     lowest = charts.bars(labels, weights[worst[:MOST_OUTLIERS]], [RED] * len(labels), Axis("weight", (0, 1)))
     lowest.y = charts.rows_axis(labels, 40, MOST_OUTLIERS)
     text = (
-        f"Left: the {len(table):,} cells of outliers.csv; on the grey line, a value would equal its fit. "
-        "Right: those with the least weight. An ordinary cell has a weight of 1."
+        f"Left: the {len(table):,} cells of outliers.csv. "
+        f"Right: those with the least weight, by {', '.join(results.problem.data.modes)}. "
+        "An ordinary cell has a weight of 1."
     )
     figure = Figure([cloud, lowest], 2, charts.ROW_HEIGHT * MOST_OUTLIERS)
     yield Picture("outliers", "Cells that were down-weighted", text, figure)

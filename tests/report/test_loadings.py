@@ -86,7 +86,8 @@ def test_a_spike_is_named_among_the_cells_that_were_down_weighted(here):
     _, pictures = draw(model="cp", data=here.wide("data.csv", cells, "abc"), rank=2, loss="huber")
     cloud, bars = pictures["outliers"].figure.panels
     assert bars.y.names[0] == "a3, b4, c5"
-    assert shapes(cloud, Dots)[0].points[0] == pytest.approx([planted(8, 7, 6, noise=0)[2, 3, 4], 9], abs=0.1)
+    truth = planted(8, 7, 6, noise=0)[2, 3, 4]
+    assert shapes(cloud, Dots)[0].points[0] == pytest.approx([truth, 9 - truth], abs=0.1)
 
 
 @settings(max_examples=25, suppress_health_check=list(HealthCheck))

@@ -33,7 +33,7 @@ def pictures(results: Results) -> Iterator[Picture]:
     legend: dict[str, Key] = {"mean of all": Line(at(), GREY, 0.8, DASHES[1]), "most stressed": Line(at(), RED)}
     text = caption(
         f"What each {data.modes[0]} makes of a circle, with {x} across and {y} upward. The axes of the ellipse are "
-        "its own, and as long as the roots of their weights.",
+        "its own, and as long as the roots of their weights. The map is first stretched so that the mean is a circle.",
         f"These are the {len(shown)} most elongated of {len(axes):,}." if len(shown) < len(axes) else "",
         plane,
     )
