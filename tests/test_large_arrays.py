@@ -15,6 +15,7 @@ import scipy.sparse
 import zarr
 from distributed import Client
 
+from mlinc.algebra.streamed import Streamed
 from mlinc.data.formats.numpy import NpyStore
 from tests.planted import CASES
 from tests.support import MLINC, SAMPLES, Results, distances, noisy
@@ -71,6 +72,7 @@ def test_streamed_with_nothing_held_in_memory(here, name, monkeypatch):
     whole = here.run("whole", **job)
     for module in "streamed", "subspaces":
         monkeypatch.setattr(f"mlinc.algebra.{module}.SMALL", 0)
+    monkeypatch.setattr(Streamed, "require_room_for", lambda *_: None)  # the core is the result, and must be held
     assert_same(here.run("streamed", **job | {"solver": TINY | {"starts": 2}}), whole)
 
 

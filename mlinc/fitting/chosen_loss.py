@@ -1,14 +1,22 @@
 """The part of the loss that a job chooses: its likelihood, its cell weights and its ridge."""
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.algebra.sparse import Sparse
+from mlinc.algebra.sparse_draws import MOST_EVENTS
+from mlinc.algebra.tensor import Tensor
 from mlinc.data.array import first_cell
 from mlinc.errors import InputError, dotted
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.problem import Problem
+from mlinc.fitting.specification import Specification
 from mlinc.job.schema import Recipe
-from mlinc.solvers.likelihoods import LIKELIHOODS, Huber, Poisson
+from mlinc.solvers.likelihoods import LIKELIHOODS, Huber, LeastSquares, Poisson
+from mlinc.solvers.poisson_counts import Counts
 
 KEY = ("loss",)
 
@@ -17,19 +25,41 @@ def with_loss_of(recipe: Recipe, problem: Problem, weights: Array | None) -> Pro
     """`weights` are those of the data as read. They follow the levels that the steps have kept."""
     kept = None if weights is None else weights[np.ix_(*problem.target.history.levels)]
     problem = problem.with_loss(weights=kept, likelihood=LIKELIHOODS[recipe.loss](), ridge=recipe.ridge)
-    if not problem.loss.least_squares:
-        problem.data.cells.require_in_memory(KEY, f"loss: {recipe.loss}")
+    if what := needing_every_cell(recipe, problem.data.cells, paired=problem.paired):
+        problem.data.cells.require_in_memory(KEY, what)
     if problem.loss.likelihood.nonnegative:
         _require_counts(problem)
     return problem
 
 
+def needing_every_cell(recipe: Recipe, cells: Tensor, *, paired: bool) -> str | None:
+    """In words, what about the job's likelihood needs the array in memory, if anything does.
+
+    Poisson CP needs only the listed cells of a sparse array. Its sweeps draw new tables, count by count.
+    """
+    if recipe.loss == LeastSquares.name:
+        return None
+    if recipe.loss != Poisson.name or paired or not cells.sparse:
+        return f"loss: {recipe.loss}"
+    if ".." in str(recipe.rank) and cast(Sparse, cells).values.sum() > MOST_EVENTS:
+        return f"a sweep of the rank on counts that add up to over {MOST_EVENTS:,}"
+    return None
+
+
+def as_counts(problem: Specification) -> Counts:
+    """The data and their weights, for the Poisson CP solver."""
+    cells = problem.data.cells.filled_if_small()
+    if cells.sparse:
+        return Counts.of_listed(cast(Sparse, cells))
+    return Counts.of_cells(problem.loss.as_cell_loss(replace(problem.data, cells=cells)))
+
+
 def _require_counts(problem: Problem) -> None:
-    values, weights = problem.loss.as_cells(problem.data.values)
-    if (values < 0).any():
+    negative, equal = _faults_of_listed(problem) if problem.data.cells.sparse else _faults_of_cells(problem)
+    if negative:
         fault = "is negative, which a count cannot be. Correct it, or leave out loss: poisson."
-        raise problem.data.cell_error(first_cell(values < 0), fault, KEY)
-    if np.ptp(values[weights > 0]) == 0:
+        raise problem.data.cell_error(negative, fault, KEY)
+    if equal:
         raise InputError("all counts are equal, so there is no deviance to explain. Check data and preprocess.", KEY)
     for _, constraint in problem.constraints:
         if constraint.covariates:
@@ -37,6 +67,18 @@ def _require_counts(problem: Problem) -> None:
                 f"{dotted(constraint.key)} has Condition(), whose loadings add up to 0, but those of loss: poisson"
             )
             raise InputError(f"{message} cannot be negative. Make the covariate a term.", constraint.key)
+
+
+def _faults_of_cells(problem: Problem) -> tuple[list[int], bool]:
+    """The first negative cell, if there is one, and whether all counts are equal."""
+    values, weights = problem.loss.as_cells(problem.data.values)
+    return first_cell(values < 0) if (values < 0).any() else [], bool(np.ptp(values[weights > 0]) == 0)
+
+
+def _faults_of_listed(problem: Problem) -> tuple[list[int], bool]:
+    listed = cast(Sparse, problem.data.cells)
+    negative = np.column_stack([index[listed.values < 0] for index in listed.cells]).tolist()
+    return min(negative, default=[]), bool(len(listed.values) == listed.size and np.ptp(listed.values) == 0)
 
 
 def total_in_words(loss: Loss) -> str:

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from mlinc.algebra.products import Array, margins, mode_product, project, unfold
+from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import NEAR_EXACT, Dense, Tensor, Window, everything
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Specification
+from mlinc.solvers.cp_als import hadamard
 from mlinc.solvers.likelihoods import LeastSquares
 
 
@@ -39,10 +42,10 @@ def level_sums(problem: Specification, solution: Solution) -> dict[int, Array]:
     loss = problem.loss
     if (stand_in := solution.stand_in()) is not None:
         return {0: np.array([*((root**2).sum(axis=0) for root in stand_in), np.ones(problem.data.shape[0])])}
+    if problem.data.cells.sparse:
+        return _sparse_pair_sums(problem, solution) if problem.paired else _listed_sums(problem, solution)
     if not loss.least_squares:
         return _by_level(problem, _likelihood_sums(problem, solution))
-    if problem.data.cells.sparse:
-        return _sparse_sums(problem, solution)
     cells = problem.data.tensor if solution.completed is None else Dense(solution.completed)
     kernel = partial(_level_sums, loss, replace(solution, completed=None, search=solution.search.without_points()))
     plain = loss.in_squares and not loss.metrics and solution.ss_residual > NEAR_EXACT * solution.ss_total
@@ -93,7 +96,32 @@ def _surveyed_sums(cells: Tensor, level_squares: Sequence[Array], solution: Solu
     return sums
 
 
-def _sparse_sums(problem: Specification, solution: Solution) -> dict[int, Array]:
+def _listed_sums(problem: Specification, solution: Solution) -> dict[int, Array]:
+    """For a sum of outer products on a sparse array.
+
+    An unlisted cell loses m² under least squares, and 2m under Poisson. Over a whole level, either follows from the
+    loadings alone, so only the listed cells need a correction.
+    """
+    listed, likelihood, one = cast(Sparse, problem.data.cells), problem.loss.likelihood, np.ones(())
+    factors, values, sums = [solution.loadings[axis] for axis in range(problem.ways)], listed.values, {}
+    model, centre = listed.model_at_cells(solution.core, factors), np.zeros(())
+    if likelihood.nonnegative:
+        centre = np.asarray(values.sum() / listed.size)
+    totals, losses = (
+        likelihood.losses(values, fitted, one) - likelihood.losses(0 * one, fitted, one) for fitted in (centre, model)
+    )
+    for axis, (index, levels) in enumerate(zip(listed.cells, listed.shape)):
+        own, cells = factors[axis] * solution.core, np.full(levels, listed.size / levels)
+        if likelihood.nonnegative:
+            if_unlisted = 2 * own @ hadamard([factor.sum(axis=0) for factor in factors], axis)
+        else:
+            if_unlisted = np.vecdot(own @ hadamard([factor.T @ factor for factor in factors], axis), own)
+        total = np.bincount(index, totals, levels) + cells * likelihood.losses(0 * one, centre, one)
+        sums[axis] = np.array([total, (np.bincount(index, losses, levels) + if_unlisted).clip(0), cells])
+    return sums
+
+
+def _sparse_pair_sums(problem: Specification, solution: Solution) -> dict[int, Array]:
     squares = problem.loss.as_squares(problem.data)
     loadings = solution.loadings[solution.ways - 2]
     total, residual = squares.level_sums(loadings, solution.core.reshape(-1, *solution.core.shape[-2:]))

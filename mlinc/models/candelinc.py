@@ -4,17 +4,17 @@ from math import prod
 
 import numpy as np
 
-from mlinc.data.array import LabelledArray
+from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, Notice, counted, dotted
 from mlinc.fitting.canonical import principal_terms
+from mlinc.fitting.chosen_loss import as_counts
 from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.model import Model, outer_products, require_product, require_room, weighted_factors
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification
-from mlinc.solvers.cores import DiagonalCore
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.dcdd import fit_dcdd
-from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
+from mlinc.solvers.poisson import fit_poisson
 
 CARROLL = (
     "Carroll, J. D., Pruzansky, S., & Kruskal, J. B. (1980). CANDELINC: A general approach to multidimensional "
@@ -31,6 +31,7 @@ class Candelinc(Model):
         {"dimensions", "nonnegative", "orthogonal", "unimodal", "monotone", "weights", "huber", "poisson", "ridge"}
     )
     has_amounts = True
+    form = Form(sparse=True)
 
     def check_array(self, array: LabelledArray) -> None:
         """Any array will do."""
@@ -60,10 +61,10 @@ class Candelinc(Model):
         spaces = [problem.space(axis) for axis in problem.own_axes]
         first, ones = weighted_factors(start), np.ones(problem.rank)
         if not problem.loss.least_squares:
-            loss, core = problem.loss.as_cell_loss(problem.data), DiagonalCore(problem.rank, problem.ways)
-            blocks, search = fit_nonnegative(Nonnegative(loss, dict(enumerate(spaces)), core), problem.settings, first)
-            return outer_products(problem, ones, list(blocks.loadings.values()), search, loss.unit)
-        cells = problem.loss.as_weighted(problem.data.tensor)
+            counts = as_counts(problem)
+            factors, search = fit_poisson(counts, spaces, problem.loss.ridge, problem.settings, first)
+            return outer_products(problem, ones, factors, search, counts.unit)
+        cells = problem.loss.as_weighted(problem.data.tensor.filled_if_small())
         if _is_bilinear(problem):
             fit = fit_dcdd(cells, spaces, problem.columns, problem.settings, first)
             weights, factors = principal_terms(fit.factors, [space.bases for space in spaces], problem.columns)
