@@ -11,7 +11,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.streamed import Mapper
-from mlinc.analysis.request import Request, check_before_work, read_request
+from mlinc.analysis.request import Request, check_before_work, filled_if_needed, read_request
 from mlinc.data.array import LabelledArray
 from mlinc.data.limits import default_memory
 from mlinc.data.read import read_data
@@ -87,6 +87,7 @@ def assemble(
 
 
 def _assemble(recipe: schema.Recipe, model: Model, raw: LabelledArray, tables: Tables, output: Path | None) -> Inputs:
+    raw = filled_if_needed(recipe, raw, memory_of(recipe), paired=model.form.paired)
     check_before_work(recipe, model, raw)
     tables.as_read = dict(zip(raw.modes, raw.labels))
     raw = attached(raw, recipe, tables)

@@ -85,6 +85,10 @@ class Tensor(Storage):
         """Whether all levels of `axis` can be had at once, as its Gram matrix needs."""
         return self.in_memory or axis != self.cut
 
+    def filled_if_small(self) -> "Tensor":
+        """A small sparse array with its zeros written out, so that it gives the very numbers of a dense one."""
+        return self
+
     def surveyed_squares(self) -> Sequence[Array] | None:
         """Per mode, each level's sum of squares, if a pass over a stream has already found them."""
         return None

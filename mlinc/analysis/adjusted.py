@@ -81,7 +81,7 @@ def _conditioned_share(problem: Problem, solution: Solution, bases: Mapping[int,
         return None
     if (stand_in := solution.stand_in()) is not None:
         return sum_of_squares(stand_in[0] @ _whitened_basis(problem, 0, bases[0])) / solution.ss_total
-    if problem.data.cells.streamed:
+    if problem.data.cells.streamed or (problem.data.cells.sparse and not problem.paired):
         return _streamed_squares(problem, bases) / solution.ss_total
     if (cells := cells_in_memory(problem)) is None:
         return None

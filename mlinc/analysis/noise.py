@@ -108,6 +108,8 @@ class FlippedResiduals(Noise):
 
     def __init__(self, probe: Problem, solution: Solution | None) -> None:
         super().__init__(probe)
+        if not probe.paired:
+            probe = probe.with_cells(probe.data.cells.filled_if_small())
         self.solution = solution and replace(solution, search=solution.search.without_points())
         self.probe = probe.with_settings(starts=1, tolerance=1e-4, max_iterations=40).with_loss(ridge=0.0)
 
@@ -129,11 +131,14 @@ class FlippedResiduals(Noise):
         return Step(gain, 1 - gain, parameters, counted_cells(problem) - parameters)
 
     def _on_residuals(self, signs: "Signs | None") -> Problem:
-        """New signs undo any centring. A sparse array keeps its zeros, so its own cells stand in for the residuals."""
+        """New signs undo any centring. A sparse array keeps its zeros, so only its listed cells have residuals."""
         probe, solution, cells = self.probe, self.solution, self.probe.data.cells
         if signs and cells.sparse:
             listed = cast(Sparse, cells)
-            cells = replace(listed, values=listed.values * signs.at(listed.cells))
+            left = listed.values
+            if solution is not None and solution.diagonal:
+                left = left - listed.model_at_cells(solution.core, list(solution.loadings.values()))
+            cells = replace(listed, values=left * signs.at(listed.cells))
         else:
             cells = probe.data.tensor if solution is None or solution.completed is None else Dense(solution.completed)
             cells = cells.mapped(partial(_flipped, probe.loss, solution and replace(solution, completed=None), signs))

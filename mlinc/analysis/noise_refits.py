@@ -9,11 +9,14 @@ that will not serve:
 """
 
 from abc import abstractmethod
+from typing import cast
 
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.tensor import everything
+from mlinc.algebra.sparse import Sparse
+from mlinc.algebra.sparse_draws import drawn_counts
+from mlinc.algebra.tensor import Dense, Tensor, everything
 from mlinc.analysis.noise import Noise, Signs, Step
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import fit
@@ -31,16 +34,19 @@ class Refitted(Noise):
         self.spent = simpler[0].model.parameters(simpler[0]) if simpler else 0
 
     @abstractmethod
-    def new_cells(self, generator: np.random.Generator) -> Array:
+    def new_cells(self, generator: np.random.Generator) -> Tensor:
         """An array that holds the simpler model and noise."""
 
+    def _with_gaps(self, cells: Array) -> Dense:
+        return Dense(np.where(np.isnan(self.richer.data.values), np.nan, cells))
+
     def draw(self, generator: np.random.Generator) -> Step:
-        cells = np.where(np.isnan(self.richer.data.values), np.nan, self.new_cells(generator))
-        richer = self.richer.with_values(cells)
+        cells = self.new_cells(generator)
+        richer = self.richer.with_cells(cells)
         found, parameters = fit(richer), richer.model.parameters(richer)
         before = found.ss_total
         if self.simpler:
-            before = fit(self.simpler[0].with_values(cells), self.simpler[1]).ss_residual
+            before = fit(self.simpler[0].with_cells(cells), self.simpler[1]).ss_residual
         # Chance alone gives each parameter one unit. A fit that gains less has merely not found its optimum.
         added, freedom = parameters - self.spent, counted_cells(richer) - parameters
         gain = max(1 - found.ss_residual / max(before, 1e-300), added / (added + freedom))
@@ -50,11 +56,11 @@ class Refitted(Noise):
 class FlippedAroundFit(Refitted):
     """The simpler model's fitted values, plus its residuals with random signs (a wild bootstrap)."""
 
-    def new_cells(self, generator: np.random.Generator) -> Array:
+    def new_cells(self, generator: np.random.Generator) -> Tensor:
         assert self.simpler is not None
         problem, solution = self.simpler
         signs = Signs.drawn(problem, generator).of_block(everything(problem.ways))
-        return np.asarray(solution.fitted() + signs * residuals(problem, solution))
+        return self._with_gaps(solution.fitted() + signs * residuals(problem, solution))
 
 
 class DrawnCounts(Refitted):
@@ -64,17 +70,38 @@ class DrawnCounts(Refitted):
     is a Poisson count whose mean has a gamma-distributed factor.
     """
 
-    def new_cells(self, generator: np.random.Generator) -> Array:
+    def new_cells(self, generator: np.random.Generator) -> Tensor:
         values, weights = self.richer.loss.as_cells(self.richer.data.values)
         grand = np.average(values, weights=weights)
         means = self.simpler[1].fitted().clip(0) if self.simpler else np.full(values.shape, grand)
-        if (alpha := self._overdispersion(values, means, weights)) > 0:
+        sums = (float(np.vdot(weights, each)) for each in ((values - means) ** 2, means, means**2))
+        if (alpha := self._overdispersion(*sums)) > 0:
             means = means * generator.gamma(1 / alpha, alpha, means.shape)
         counts = generator.poisson(means).astype(float)
-        return counts if counts[weights > 0].std() > 0 else values  # equal counts leave nothing to fit
+        return self._with_gaps(counts if counts[weights > 0].std() > 0 else values)  # equal counts leave nothing to fit
 
-    def _overdispersion(self, values: Array, means: Array, weights: Array) -> float:
-        """α, by the method of moments. The residuals' squares are enlarged for the parameters that were fitted."""
+    def _overdispersion(self, left: float, total: float, squares: float) -> float:
+        """α, by the method of moments, from the sums of (x − m)², m and m². The first is enlarged for the fit."""
         cells = counted_cells(self.richer)
-        squares = (values - means) ** 2 * cells / max(cells - self.spent, 1)
-        return float(np.vdot(weights, squares - means) / np.vdot(weights, means**2))
+        return (left * cells / max(cells - self.spent, 1) - total) / squares
+
+
+class DrawnListedCounts(DrawnCounts):
+    """The same for CP on a sparse table, whose means stay a sum of outer products."""
+
+    def new_cells(self, generator: np.random.Generator) -> Tensor:
+        listed = cast(Sparse, self.richer.data.cells)
+        weights, factors = np.array([listed.values.sum() / listed.size]), [np.ones((n, 1)) for n in listed.shape]
+        if self.simpler:
+            solution = self.simpler[1]
+            weights, factors = solution.core.clip(0), [each.clip(0) for each in solution.loadings.values()]
+        total = weights @ np.prod([factor.sum(axis=0) for factor in factors], axis=0)
+        squares = weights @ np.prod([factor.T @ factor for factor in factors], axis=0) @ weights
+        alpha = self._overdispersion(listed.residual(weights, factors), float(total), float(squares))
+        counts = drawn_counts(weights, factors, alpha, generator)
+        return counts if counts.squares else listed
+
+
+def drawn_around(richer: Problem, simpler: tuple[Problem, Solution] | None) -> DrawnCounts:
+    cells = richer.data.cells.filled_if_small()
+    return (DrawnListedCounts if cells.sparse else DrawnCounts)(richer.with_cells(cells), simpler)

@@ -12,8 +12,10 @@ from mlinc.analysis.rotation import Rotation
 from mlinc.analysis.rotation_request import read_rotation
 from mlinc.analysis.term_tests import read_permutations
 from mlinc.data.array import LabelledArray
+from mlinc.data.limits import fits
 from mlinc.design.read import Tables
 from mlinc.errors import InputError, Key, dotted
+from mlinc.fitting.chosen_loss import needing_every_cell
 from mlinc.fitting.model import Model
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.study import Study
@@ -33,6 +35,21 @@ class Request:
     schemes: Mapping[int, Scheme] | None = None  # of the permutations, by axis
 
 
+def filled_if_needed(recipe: Recipe, raw: LabelledArray, memory: int, *, paired: bool) -> LabelledArray:
+    """A sparse array with its zeros written out, if the job needs every cell and they fit."""
+    if not raw.cells.sparse or not fits(raw.shape, memory):
+        return raw
+    if _needing_cells(recipe) or recipe.weights or needing_every_cell(recipe, raw.cells, paired=paired):
+        return raw.holding(raw.tensor.project({}))
+    return raw
+
+
+def _needing_cells(recipe: Recipe) -> list[Key]:
+    analyses = "bootstrap", "split_half", "cross_validate", "residual_components", "lack_of_fit"
+    keys: list[Key] = [("analysis", name) for name in analyses if getattr(recipe.analysis, name)]
+    return keys + [("output", name) for name in ("fitted", "residuals") if getattr(recipe.output, name)]
+
+
 def check_before_work(recipe: Recipe, model: Model, raw: LabelledArray) -> None:
     """Refuse what needs the cells in memory, or needs cells at all."""
     resampling = [name for name in ("bootstrap", "split_half", "cross_validate") if getattr(recipe.analysis, name)]
@@ -45,11 +62,7 @@ def check_before_work(recipe: Recipe, model: Model, raw: LabelledArray) -> None:
         return
     if raw.cells.streamed and not model.streams:
         raise unstreamable(("model",), f"{model.name} on a dense array")
-    keys: list[Key] = [
-        ("analysis", name) for name in (*resampling, "residual_components") if getattr(recipe.analysis, name)
-    ]
-    keys += [("output", name) for name in ("fitted", "residuals") if getattr(recipe.output, name)]
-    if keys:
+    if keys := _needing_cells(recipe):
         raise unstreamable(keys[0])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Mapper
 from mlinc.analysis.noise import EXACT, FlippedResiduals, Noise, Step, one_component
-from mlinc.analysis.noise_refits import DrawnCounts, FlippedAroundFit
+from mlinc.analysis.noise_refits import FlippedAroundFit, drawn_around
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
@@ -52,8 +52,7 @@ class Sweep:
         self.candidates, self.mapper = candidates, mapper
         self.sizes = np.array([problem.model.parameters(problem) for problem in candidates])
         self.counts = candidates[0].loss.likelihood.nonnegative
-        drawable = candidates[0].data.in_memory or not self.counts
-        self.judged = len(candidates) > 1 and candidates[0].model.has_cells and drawable
+        self.judged = len(candidates) > 1 and candidates[0].model.has_cells
         self._total = _common_total(candidates[0])
         first = [roughly(problem) for problem in candidates] if self.judged else candidates
         self.solutions = _fit_each("Fitting each rank", first, mapper)
@@ -147,7 +146,7 @@ class Sweep:
         """
         if self.counts and richer is not None:
             simpler = None if base is None else (roughly(self.candidates[base]), self.solutions[base])
-            return self._noises.setdefault((base, richer), DrawnCounts(roughly(self.candidates[richer]), simpler))
+            return self._noises.setdefault((base, richer), drawn_around(roughly(self.candidates[richer]), simpler))
         if base is None:
             smallest = self.candidates[int(self.sizes.argmin())]
             return self._noises.setdefault((None, ()), FlippedResiduals(smallest, None))

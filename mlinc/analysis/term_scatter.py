@@ -61,10 +61,9 @@ def view(frame: Frame) -> Scatter | Gappy:
     if _is_its_own_gram(frame) and (scatter := _own_gram(frame)):
         return scatter
     projections = _projections(frame)
-    if problem.data.cells.streamed:
-        return _of_stream(frame, projections)
     if (cells := cells_in_memory(problem)) is None:
-        return _of_sparse(frame, projections)
+        square = problem.data.cells.sparse and problem.paired
+        return _of_sparse(frame, projections) if square else _of_stream(frame, projections)
     cells, weights = _levels_first(frame, _weighed_cells(problem, cells)), problem.loss.weights
     projections = {other + (other < axis): matrix for other, matrix in projections.items()}
     for other, metric in problem.metrics.items():

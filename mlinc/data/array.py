@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from mlinc.algebra.products import Array, sum_of_squares
-from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.data.attributes import Attribute, of_labels
 from mlinc.data.labels import match
@@ -57,7 +56,7 @@ class LevelNotice(Notice):
 class LabelledArray:
     """Cells with a name for each mode and a label for each level. NaN marks a missing cell."""
 
-    cells: Tensor | Sparse
+    cells: Tensor
     modes: tuple[str, ...]
     labels: tuple[Sequence[str], ...]
     origin: Origin = Origin()
@@ -80,7 +79,6 @@ class LabelledArray:
 
     @property
     def tensor(self) -> Tensor:
-        assert isinstance(self.cells, Tensor)
         return self.cells
 
     @property

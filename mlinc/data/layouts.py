@@ -27,6 +27,7 @@ from mlinc.errors import InputError, quoted
 from mlinc.job.reading import Data
 
 SMALL_WHEN_DENSE = 1 << 20  # cells up to which an edge list is simply filled in
+FEW_LISTED = 0.02  # the share of cells above which products of the filled array are the quicker
 
 _STARTS_AS_NUMBER = re.compile(
     r"[<>≤≥~$€£¥(]?\s*[+−-]?[.,]?[0-9]|<|[+-]?(?:inf|infinity|∞)$|true$|false$", re.IGNORECASE
@@ -44,8 +45,11 @@ class Wanted:
     in_use: InUse
 
 
-def stays_sparse(shape: Sequence[int], memory: int) -> bool:
-    return len(shape) <= 3 and (prod(shape) > SMALL_WHEN_DENSE or not fits(shape, memory))
+def stays_sparse(shape: Sequence[int], listed: int, form: Form, memory: int) -> bool:
+    if not form.sparse or prod(shape) >= 2**62 or (form.paired and (len(shape) > 3 or shape[-1] != shape[-2])):
+        return False
+    quicker = prod(shape) > SMALL_WHEN_DENSE and (form.paired or listed < FEW_LISTED * prod(shape))
+    return quicker or not fits(shape, memory)
 
 
 def wide(sheet: Sheet, modes: Sequence[str] | None, wanted: Wanted) -> LabelledArray:
@@ -164,8 +168,8 @@ def long(sheet: Sheet, modes: Sequence[str], wanted: Wanted) -> LabelledArray:
     tables = own_tables(records, dict(zip(others, table.texts[len(labels) :])), modes, wanted.in_use)
     records = _on_common_levels(records) if form.paired else records
     shape = records.shape
-    sparse = form.sparse and data.absent == "zero" and not np.isnan(table.numbers).any() and prod(shape) < 2**62
-    sparse = sparse and stays_sparse(shape, wanted.memory)
+    sparse = data.absent == "zero" and not np.isnan(table.numbers).any()
+    sparse = sparse and stays_sparse(shape, len(table.numbers), form, wanted.memory)
     if not sparse:
         require_room(shape, wanted.memory, sheet.name, _too_many_labels(modes))
     places, numbers, _ = records.merged(data)

@@ -23,6 +23,7 @@ from mlinc.errors import InputError, Notice, quoted, suggestion
 from mlinc.job.reading import MOST_MODES, Data, Reading
 from mlinc.job.source import Folder
 
+STAYING_SPARSE = "Raise solver.memory_limit. Only candelinc and dedicom keep a complete array sparse."
 KEY = ("data",)
 
 _FOR_TEXT = ("sheet", "encoding", "separator", "decimal", "header", "below_limit")
@@ -235,7 +236,7 @@ def _labels(levels: Labels, size: int, mode: str, name: str) -> list[str]:
     return cleaned
 
 
-def _cells(values: Any, name: str, form: Form, memory: int, markers: Sequence[str]) -> Tensor | Sparse:
+def _cells(values: Any, name: str, form: Form, memory: int, markers: Sequence[str]) -> Tensor:
     if isinstance(values, FileStore) and not fits(values.shape, memory):
         if markers:
             message = "data.missing cannot apply to an array that is streamed, which must be complete."
@@ -244,10 +245,10 @@ def _cells(values: Any, name: str, form: Form, memory: int, markers: Sequence[st
     if hasattr(values, "tocoo"):
         listed = values.tocoo().astype(float)
         listed.sum_duplicates()
-        square = form.sparse and values.shape[-1] == values.shape[-2] and np.isfinite(listed.data).all()
-        if square and not markers and layouts.stays_sparse(values.shape, memory):
+        complete = not markers and np.isfinite(listed.data).all()
+        if complete and layouts.stays_sparse(values.shape, listed.nnz, form, memory):
             return Sparse(values.shape, tuple(listed.coords), listed.data)
-        require_room(values.shape, memory, name, "Only plain dedicom keeps a matrix sparse; raise solver.memory_limit.")
+        require_room(values.shape, memory, name, STAYING_SPARSE)
         values = listed.toarray()
     return Dense(_in_memory(values, markers))
 

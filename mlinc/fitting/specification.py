@@ -10,6 +10,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import contains
+from mlinc.algebra.tensor import Tensor
 from mlinc.data.array import Form, LabelledArray
 from mlinc.design.constraint import Constraint
 from mlinc.errors import InputError, Key, dotted
@@ -181,6 +182,10 @@ class Specification:
     def with_values(self, values: Array) -> Self:
         """The same problem on other cells of the prepared scale."""
         return replace(self, target=replace(self.target, data=self.data.holding(values))).with_loss(missing_pairs=None)
+
+    def with_cells(self, cells: Tensor) -> Self:
+        """The same problem on cells of any kind, with none missing that was not."""
+        return replace(self, target=replace(self.target, data=replace(self.data, cells=cells)))
 
     def with_loss(self, **changes: Any) -> Self:
         return replace(self, target=replace(self.target, loss=replace(self.loss, **changes)))

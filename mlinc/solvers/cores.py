@@ -32,19 +32,6 @@ class Core(ABC):
 
 
 @dataclass(frozen=True)
-class DiagonalCore(Core):
-    """Ones on the superdiagonal, as in CP, where the loadings carry the size."""
-
-    rank: int
-    ways: int
-
-    def full(self, blocks: Sequence[Array], starts: int) -> Array:
-        cells = np.zeros(self.rank**self.ways)
-        cells[np.linspace(0, len(cells) - 1, self.rank).round().astype(int)] = 1
-        return np.broadcast_to(cells, (starts, 1, len(cells)))
-
-
-@dataclass(frozen=True)
 class FreeCore(Core):
     """Tucker's core, or DEDICOM's Rₖ: one block."""
 

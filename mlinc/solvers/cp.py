@@ -69,6 +69,8 @@ def _ridge(strength: float, rank: int, terms: Sequence[Sequence[int]]) -> Array 
 
 def _compress(problem: Cp) -> tuple[Cp, Screen]:
     """The problem on a Tucker core, and the screen that runs starts there."""
+    if problem.tensor.sparse:  # its fibres share too few cells for the leading directions to hold the best optimum
+        return problem, Screen(problem.alternating())
     count = problem.rank + SPARE
     counts = {n: count for n, space in enumerate(problem.spaces) if space.rotatable and space.levels > count + 1}
     bases, core = truncate(problem.tensor, counts)

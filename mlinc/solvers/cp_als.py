@@ -77,7 +77,8 @@ class Cp:
     def cells(self) -> int:
         """The working memory of one start: a partial MTTKRP, and Anderson's histories."""
         columns = self.rank if self.weights is None else self.rank * (self.rank + 3) // 2
-        return columns * self.tensor.size // sorted(self.tensor.shape)[-2] + 16 * self.layout.ends[-1]
+        partial_product = 0 if self.tensor.sparse else columns * self.tensor.size // sorted(self.tensor.shape)[-2]
+        return partial_product + 16 * self.layout.ends[-1]
 
     def alternating(self) -> Method:
         """Accelerated ALS, which serves for any constraints."""

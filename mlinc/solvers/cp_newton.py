@@ -30,7 +30,9 @@ def unknowns(problem: Cp) -> int:
 def takes_newton(problem: Cp) -> bool:
     """Whether Gauss–Newton steps apply, and pay."""
     free = problem.ridge is None and all(space.free for space in problem.spaces)
-    return free and problem.share >= FEWEST_OBSERVED and unknowns(problem) <= LARGEST_SYSTEM
+    return (
+        free and not problem.tensor.sparse and problem.share >= FEWEST_OBSERVED and unknowns(problem) <= LARGEST_SYSTEM
+    )
 
 
 def exploring(problem: Cp) -> Method:

@@ -32,7 +32,8 @@ def random_points(problem: Cp, count: int, generator: np.random.Generator) -> Ar
 
 def feasible(problem: Cp, factors: Sequence[Array]) -> Array:
     """Points that obey the constraints, and whose model is about as large as the data."""
-    signed = [np.abs(factor) if space.nonnegative else factor for space, factor in zip(problem.spaces, factors)]
+    positive = problem.tensor.sparse  # from random signs, a component of a sparse array ends on a few single cells
+    signed = [np.abs(each) if space.nonnegative or positive else each for space, each in zip(problem.spaces, factors)]
     projected = [space.project(factor) for space, factor in zip(problem.spaces, signed)]
     return Layout.join([factor / lengths(factor) / problem.rank ** (0.5 / len(factors)) for factor in projected])
 

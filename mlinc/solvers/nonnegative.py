@@ -1,6 +1,6 @@
 """A core times loadings, where any of them must be non-negative, under any loss that adds up over the cells.
 
-This fits non-negative TUCKALS and DEDICOM, and every Poisson model of a dense array. One *block* is updated at a
+This fits non-negative TUCKALS and DEDICOM, also under Poisson. One *block* is updated at a
 time: a mode's loadings, or a part of the core. The model's row i is Z aᵢ for that block's row aᵢ, so a Newton step
 for the row solves
 

@@ -25,9 +25,7 @@ def split_weighted(square: Array, skew_factor: float) -> Array:
     return square if skew_factor == 1 else (1 + skew_factor) / 2 * square + (1 - skew_factor) / 2 * square.mT
 
 
-def squares_of(
-    cells: Tensor | Sparse, skew_weight: float, ignore_diagonal: bool, weights: Array | None = None
-) -> "Squares":
+def squares_of(cells: Tensor, skew_weight: float, ignore_diagonal: bool, weights: Array | None = None) -> "Squares":
     """From one matrix or a stack, with NaN for missing cells."""
     if isinstance(cells, Sparse):
         listed = cells.without_diagonal() if ignore_diagonal else cells
@@ -263,7 +261,7 @@ class SparseSquares(Squares):
         return (plain + crossed) / 2, max((plain - crossed) / 2, 0)
 
     def scaled(self, factor: float) -> Self:
-        return replace(self, data=self.data.mapped(lambda values: values * factor))
+        return replace(self, data=self.data.cellwise(lambda values: values * factor))
 
     def _products(self, columns: Array) -> tuple[Array, Array]:
         matrices = [*self.data.slices, *(matrix.T for matrix in self.data.slices)]
