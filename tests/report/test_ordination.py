@@ -94,8 +94,14 @@ def test_a_column_that_colours_is_no_measurement(here):
     [
         ({"output": {"colour": {"site": "moistur"}}}, "Did you mean 'moisture'"),
         ({"output": {"colour": {"plot": "use"}}}, "output.colour.plot names 'plot', which is not a mode"),
-        ({"output": {"colour": {"site": "use"}}, "model": "tuckals1", "rank": {"species": 2}}, "no loadings"),
+        ({"output": {"colour": {"site": "use"}}, "model": "tuckals1", "rank": {"species": 2}}, "no points to colour"),
     ],
 )
 def test_a_wrong_colour_is_refused(here, change, words):
     assert words in here.refusal(**PCA | change)
+
+
+def test_a_mode_that_shifts_has_no_points_to_colour(here):
+    data = here.wide("data.csv", np.random.default_rng(0).random((3, 5, 4)), ["run", "time", "channel"])
+    job = {"model": "parafac2", "data": data, "rank": 1, "output": {"colour": {"time": "time"}}}
+    assert "no points to colour. Name one of 'run', 'channel'." in here.refusal(**job)
