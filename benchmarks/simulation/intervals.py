@@ -15,12 +15,12 @@ from scipy.optimize import linear_sum_assignment
 import mlinc
 from benchmarks.measure import header, row
 from benchmarks.simulation.runner import percent, rows
-from benchmarks.simulation.worlds import FAMILIES, Sample, Truth, World
+from benchmarks.simulation.worlds import FAMILIES, LOSS_SETTINGS, Sample, Truth, World
 from mlinc.algebra.products import Array, mode_product
 from mlinc.algebra.streamed import Mapper
 from mlinc.workers import replicates
 
-RUNS = 20  # per row; `runs=N` on the command line sets another number
+RUNS = 18  # per row; `runs=N` on the command line sets another number
 SAMPLES = 25  # per bootstrap; the t quantile allows for so few
 SOLVER = {"starts": 2, "tolerance": 1e-8}
 QUANTITIES = ("loadings", "coefficients", "core", "fit")
@@ -40,17 +40,22 @@ def trial(family: str, setting: str, unit: str, number: int) -> Run:
     generator = np.random.default_rng([crc32(f"intervals {family} {setting} {unit}".encode()), number])
     world = World.drawn(family, setting, generator)
     sample = world.sample(generator)
-    constraints = world.constraints(sample) if number % 2 or world.setting.two_designs else {}
+    designed = world.setting.two_designs or (number % 2 and not world.setting.counts)
+    constraints = world.constraints(sample) if designed else {}
     bootstrap = {"mode": "s" if unit == "subjects" else None, "samples": SAMPLES}
     analysis, solver = {"bootstrap": bootstrap, "compare": False}, SOLVER | {"seed": number}
-    result = world.fit(sample.array, constraints=constraints, analysis=analysis, solver=solver)
+    result = world.fit(sample.array, weights=sample.weights, constraints=constraints, analysis=analysis, solver=solver)
     truth = world.matched(result) if unit == "subjects" else without_noise(world, sample, result)
-    return Run(coverage(result, truth), any(notice.code in WARNINGS for notice in result.warnings))
+    covered = coverage(result, truth)
+    if setting in LOSS_SETTINGS:  # whose worlds know no fit, and no core for a population of subjects
+        unknown = {"fit", "core"} if unit == "subjects" else {"fit"}
+        covered = {name: rate for name, rate in covered.items() if name not in unknown}
+    return Run(covered, any(notice.code in WARNINGS for notice in result.warnings))
 
 
 def without_noise(world: World, sample: Sample, result: mlinc.Result) -> Truth:
     """The exact solution of the signal, with the order and the signs of the result's components."""
-    exact = world.fit(sample.signal, solver=SOLVER)
+    exact = world.fit(sample.signal, loss="squares", solver=SOLVER)
     cosines = {mode: matrix.T @ result.loadings[mode] for mode, matrix in exact.loadings.items()}
     loadings, core, modes = {}, exact.core, world.family.modes
     for mode, own in cosines.items():
@@ -111,7 +116,8 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
     for unit in "subjects", "residuals":
         header(f"Resampled {unit}", "Setting", *titles)
         found = {}
-        for family, setting in rows(words):
+        losses = [pair for pair in rows(words, LOSS_SETTINGS) if pair[0] == "candelinc"]
+        for family, setting in [*rows(words), *losses]:
             if unit == "residuals" or "s" in FAMILIES[family].modes:
                 found[family, setting] = repeated(family, setting, unit, count, mapper)
                 row(family, setting, *_cells(found[family, setting]))
