@@ -23,6 +23,7 @@ from mlinc.workers import replicates
 RUNS = 18  # per row; `runs=N` on the command line sets another number
 SAMPLES = 25  # per bootstrap; the t quantile allows for so few
 SOLVER = {"starts": 2, "tolerance": 1e-8}
+UNITS = ("subjects", "residuals")
 QUANTITIES = ("loadings", "coefficients", "core", "fit")
 WARNINGS = {"close_axes", "bootstrap_failed", "degenerate"}
 
@@ -113,7 +114,7 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
     count = next((int(word.removeprefix("runs=")) for word in words if word.startswith("runs=")), RUNS)
     words = [word for word in words if not word.startswith("runs=")]
     titles = ["Runs", *map(str.capitalize, QUANTITIES), "Runs that warn", "Loadings, if no warning"]
-    for unit in "subjects", "residuals":
+    for unit in UNITS:
         header(f"Resampled {unit}", "Setting", *titles)
         found = {}
         losses = [pair for pair in rows(words, LOSS_SETTINGS) if pair[0] == "candelinc"]
@@ -131,7 +132,7 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
 def small() -> dict[str, tuple[float, float, float]]:
     """Pooled over few runs, so the bounds are wide."""
     rates: dict[str, tuple[float, float, float]] = {}
-    for unit in "subjects", "residuals":
+    for unit in UNITS:
         runs = [each for family in ("dcdd", "tuckals3") for each in repeated(family, "15 subjects", unit, 12)]
         for name in QUANTITIES:
             rates[f"{name} covered, by {unit}"] = (share(runs, name) or 0, 87 if name == "loadings" else 80, 100)

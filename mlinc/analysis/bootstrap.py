@@ -40,24 +40,28 @@ class Interval:
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """With fewer than two good samples, there are no intervals.
-
-    An interval of loadings is the estimate ± `quantile` × the standard error. The 95% region of a level in a plane
-    of two components reaches `radius` standard deviations of its `covariances`.
-    """
+    """With fewer than two good samples, there are no intervals."""
 
     samples: int
     failures: Mapping[str, int]  # by reason
     intervals: Mapping[Quantity, Interval] = field(default_factory=dict)
     covariances: Mapping[int, Array] = field(default_factory=dict)  # levels × components × components
     angles: Mapping[int, Array] = field(default_factory=dict)  # the root mean square of `bootstrap_axes.angles`
-    freedom: float = 0.0
-    quantile: float = 0.0
-    radius: float = 0.0
+    freedom: Mapping[Quantity, float] = field(default_factory=dict)  # the degrees of freedom of each t quantile
 
     @property
     def failed(self) -> int:
         return sum(self.failures.values())
+
+    def quantile(self, axis: int) -> float:
+        """An interval of this mode's loadings reaches so many standard errors from the estimate."""
+        return _t_quantile(self.freedom["loadings", axis])
+
+    def radius(self, axis: int) -> float:
+        """The 95% region of a level in a plane reaches so many standard deviations of its `covariances`."""
+        from scipy.special import fdtri
+
+        return float(np.sqrt(2 * fdtri(2, self.freedom["loadings", axis], LEVEL)))
 
 
 @dataclass(eq=False)
@@ -143,31 +147,47 @@ def _batch_size(samples: int, cells: int) -> int:
 
 
 def _summary(tally: Tally, resampler: Resampler, samples: int) -> Bootstrap:
-    from scipy.special import fdtri, stdtrit
-
-    draws, widening, count = resampler.draws, resampler.draws.widening, tally.excess.count
-    freedom = 1 / (1 / draws.freedom + 1 / (count - 1))  # few samples make a variance less certain still
-    quantile, intervals, covariances = float(stdtrit(freedom, (1 + LEVEL) / 2)), {}, {}
-    slack = np.sqrt(1 + 1 / count)  # a bias is itself estimated from the samples
+    draws, count = resampler.draws, tally.excess.count
+    intervals, covariances, freedoms = {}, {}, {}
     for (kind, axis), moments in tally.moments.items():
+        of_mode = kind in ("loadings", "coefficients")
+        freedom = freedoms[kind, axis] = _freedom(resampler, (kind, axis), count)
         # Axes that turn move their loadings along an arc, to one side of the estimate. The interval must span that.
-        on_arc = resampler.own_axes and kind in ("loadings", "coefficients")
-        estimate, variances = moments.estimate, widening * (moments.mean_squares if on_arc else moments.spread)
+        variances = draws.widening * (moments.mean_squares if of_mode and resampler.own_axes else moments.spread)
         if moments.crossed:
             covariances[axis], variances = variances, np.einsum("irr->ir", variances)
-        error = np.sqrt(variances.clip(0))
-        if kind == "fit":
-            spread = np.sqrt(widening * tally.excess.spread.clip(0))
-            lower, upper = map(_percent, corrected_limits(_logit(estimate), tally.excess.bias, slack * spread, freedom))
+        estimate, error = moments.estimate, np.sqrt(variances.clip(0))
+        if of_mode:
+            lower, upper = estimate - _t_quantile(freedom) * error, estimate + _t_quantile(freedom) * error
+        elif kind == "fit":
+            lower, upper = map(_percent, _unbiased(_logit(estimate), tally.excess, draws.widening, freedom))
             lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)  # whatever the logit's rounding
-        elif kind in ("core", "common_core"):
-            lower, upper = corrected_limits(estimate, moments.bias, slack * error, freedom)
         else:
-            lower, upper = estimate - quantile * error, estimate + quantile * error
+            lower, upper = _unbiased(estimate, moments, draws.widening, freedom)
         intervals[kind, axis] = Interval(estimate, error, lower, upper)
-    turns = {axis: np.sqrt(widening * squares / count) for axis, squares in tally.turns.items()}
-    radius = float(np.sqrt(2 * fdtri(2, freedom, LEVEL)))
-    return Bootstrap(samples, tally.failures, intervals, covariances, turns, freedom, quantile, radius)
+    turns = {axis: np.sqrt(draws.widening * squares / count) for axis, squares in tally.turns.items()}
+    return Bootstrap(samples, tally.failures, intervals, covariances, turns, freedoms)
+
+
+def _freedom(resampler: Resampler, quantity: Quantity, samples: int) -> float:
+    """The degrees of freedom of a variance: those of the data behind it, combined with those of the samples."""
+    (kind, axis), shown = quantity, resampler.shown
+    mode = axis if kind in ("loadings", "coefficients") else None
+    if kind == "core":  # along a mode that is not reduced, a slice is as that level's loadings
+        mode = next((axis for axis, factor in enumerate(shown.factors) if factor is None), None)
+    return 1 / (1 / resampler.draws.freedom(mode) + 1 / (samples - 1))
+
+
+def _t_quantile(freedom: float) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, (1 + LEVEL) / 2))
+
+
+def _unbiased(estimate: Array, moments: Moments, widening: float, freedom: float) -> tuple[Array, Array]:
+    """Limits that allow for the bias, and for the error with which the samples' mean gives it."""
+    variances = widening * moments.spread.clip(0) * (1 + 1 / moments.count)
+    return corrected_limits(estimate, moments.bias, np.sqrt(variances), freedom)
 
 
 def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: float) -> tuple[Array, Array]:
@@ -179,7 +199,7 @@ def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: float)
     from scipy.special import stdtr, stdtrit
 
     near = np.minimum(stdtr(freedom, -np.abs(bias) / error.clip(1e-150)), (1 - LEVEL) / 2)
-    toward = np.maximum(stdtrit(freedom, (1 + LEVEL) / 2) * error - np.abs(bias), 0)
+    toward = np.maximum(_t_quantile(freedom) * error - np.abs(bias), 0)
     away = np.abs(bias) + stdtrit(freedom, LEVEL + near) * error
     return estimate - np.where(bias > 0, away, toward), estimate + np.where(bias > 0, toward, away)
 

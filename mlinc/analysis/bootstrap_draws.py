@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.analysis.alignment import Reference
-from mlinc.analysis.resampling import Noise, noise_of, resampled
+from mlinc.analysis.resampling import FEWEST_UNITS, Noise, noise_of, resampled
 from mlinc.analysis.resampling_counts import Counts
-from mlinc.analysis.resampling_freedom import freedom_of_loading
+from mlinc.analysis.resampling_freedom import effective_levels, freedom_of_loading
 from mlinc.analysis.rotation import Rotation
 from mlinc.design.constraint import Design
 from mlinc.errors import InputError
@@ -21,6 +22,7 @@ from mlinc.fitting.study import Study
 
 STREAM = 112
 TRUTH_DRAWS = 100  # their mean adds 1% to the variance of the fit
+LEAST_FREEDOM = 4  # below it, Satterthwaite's count makes intervals much wider than they need be
 LEAST_SIGNAL = 0.5  # as a share of the fitted values; a lower estimate of it is too uncertain to divide by
 
 
@@ -72,9 +74,24 @@ class ResidualDraws:
     def lacks_category(self, sample: Sample) -> bool:
         return False
 
-    @property
-    def freedom(self) -> float:
-        return freedom_of_loading(self.problem)
+    def freedom(self, axis: int | None) -> float:
+        """The degrees of freedom behind a variance: of one mode's loadings, or with None of the core and the fit.
+
+        A flipped row is one observation, and counts as far as its levels load in the other modes.
+        """
+        problem, most = self.problem, freedom_of_loading(self.problem)
+        if isinstance(self.noise, Counts):
+            return most
+        if axis is None:
+            return min(most, problem.data.shape[0] - 1) if problem.data.shape[0] >= FEWEST_UNITS else most
+        if problem.paired:
+            return most
+        flipped = range(problem.ways if self.noise.absorbed.size else problem.ways - 1)
+        rows = prod(effective_levels(self.start, other) for other in flipped if other != axis)
+        pooled = problem.data.shape[axis] / max(problem.room(axis, each) for each in problem.dimensions)
+        if list(flipped) == [axis] and pooled > 1:  # rows that follow a design, whose loadings rest on all of them
+            return problem.data.shape[axis] * (1 - 1 / pooled)
+        return max(min(most, rows * pooled), min(most, LEAST_FREEDOM))
 
 
 def _fit_of_truth(problem: Problem, truth: Solution, noise: Noise | Counts) -> float:
@@ -148,15 +165,15 @@ class LevelDraws:
         """Whether the mode is known for all levels, drawn or not, from their attributes."""
         return all(map(self._design, self.problem.dimensions))
 
-    @property
-    def freedom(self) -> float:
+    def freedom(self, axis: int | None = None) -> float:
+        """The levels, less what their design takes. It is the same for every quantity."""
         spent = [self._spent(dimension) for dimension in self.problem.dimensions]
         return max(self.size - (max(spent) if self.follows_design else min(spent)), 1)
 
     @property
     def widening(self) -> float:
         """The factor by which drawn levels understate a variance."""
-        return self.size / self.freedom
+        return self.size / self.freedom()
 
     @property
     def true_fit(self) -> float:

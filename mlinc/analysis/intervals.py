@@ -61,10 +61,12 @@ def _matching(problem: Problem, request: Request) -> str:
 
 
 def _kind(bootstrap: Bootstrap) -> str:
+    values = sorted(bootstrap.freedom.values())
+    freedom = " to ".join(dict.fromkeys(f"{value:.1f}" for value in (values[0], values[-1])))
     return (
-        f"The 95% intervals are the estimate ± {bootstrap.quantile:.2f} standard errors (Student's t with "
-        f"{bootstrap.freedom:.1f} degrees of freedom), each for one value at a time. Those of the core and the fit "
-        "are corrected for the bootstrap's estimate of bias, and that of the fit is formed on the logit scale."
+        f"The 95% intervals are Student's t intervals ({freedom} degrees of freedom), each for one value at a time. "
+        "Those of the core and the fit are corrected for the bootstrap's estimate of bias, and that of the fit is "
+        "formed on the logit scale."
     )
 
 

@@ -228,6 +228,10 @@ def _enlarged_rows(problem: Problem, left: Array, scores: Array, absorbed: Array
         outside_freedom = min(cells - tilts, freedom)
     outside_squares = np.vdot(outside, outside) * rows * max(directions - rank, 0) / max(outside_freedom, 1)
     inside_freedom = max(freedom - outside_freedom, (1 - MOST_LEVERAGE) * rows * kept.shape[-1], 1)
-    relief = _relief(_leverages(problem, last, scores)).reshape(*left.shape[:-1], 1)
-    enlarged = _scaled_to(outside * relief, outside_squares) + inside * np.sqrt(rows * kept.shape[-1] / inside_freedom)
-    return np.asarray(enlarged)
+    inside_squares = np.vdot(inside, inside) * rows * kept.shape[-1] / inside_freedom
+
+    # Within the span, a row draws the other modes' loadings toward itself, as far as its levels load heavily.
+    shares, leading = np.vecdot(scores, scores).reshape(*left.shape[:-1], 1) / max(rank, 1), set(range(last))
+    pull = sum((shares.sum(axis=tuple(leading - {axis}), keepdims=True) for axis in leading), np.zeros(()))
+    outside = outside * _relief(_leverages(problem, last, scores)).reshape(shares.shape)
+    return np.asarray(_scaled_to(outside, outside_squares) + _scaled_to(inside * _relief(pull), inside_squares))

@@ -8,7 +8,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import column_basis, contains
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.problem import Problem
-from mlinc.fitting.solution import in_metric
+from mlinc.fitting.solution import Solution, in_metric
 
 
 def inverse_of(matrix: Array) -> Array:
@@ -65,3 +65,14 @@ def residual_freedom(problem: Problem) -> float:
 def freedom_of_loading(problem: Problem) -> float:
     """A loading rests on the residuals of its own level."""
     return max(residual_freedom(problem) / max(problem.data.shape), 1)
+
+
+def effective_levels(solution: Solution, axis: int) -> float:
+    """How many levels of a mode count in a sum weighted by their squared loadings (Satterthwaite, 1946).
+
+    For loadings that are normally distributed, this is about a third of them.
+    """
+    if axis not in solution.loadings:
+        return solution.core.shape[axis]
+    squares = solution.loadings[axis] ** 2
+    return max(float(np.mean(squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0).clip(1e-300))), 1)
