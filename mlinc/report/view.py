@@ -108,4 +108,5 @@ def _uncertainty(findings: Findings, axis: int, points: Array) -> Uncertainty | 
     if not (bootstrap := findings.bootstrap) or axis not in bootstrap.covariances:
         return None
     scale = np.linalg.norm(points, axis=0) / np.linalg.norm(findings.solution.loadings[axis], axis=0).clip(1e-300)
-    return Uncertainty(bootstrap.covariances[axis] * np.outer(scale, scale), bootstrap.quantile, bootstrap.radius)
+    covariances = bootstrap.covariances[axis] * np.outer(scale, scale)
+    return Uncertainty(covariances, bootstrap.quantile(axis), bootstrap.radius(axis))
