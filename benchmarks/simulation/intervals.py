@@ -136,5 +136,6 @@ def small() -> dict[str, tuple[float, float, float]]:
         runs = [each for family in ("dcdd", "tuckals3") for each in repeated(family, "15 subjects", unit, 12)]
         for name in QUANTITIES:
             rates[f"{name} covered, by {unit}"] = (share(runs, name) or 0, 87 if name == "loadings" else 80, 100)
-        rates[f"runs that warn, by {unit}"] = (100 * float(np.mean([each.warned for each in runs])), 0, 50)
+    apart = repeated("dcdd", "plain", "subjects", 12)  # with 15 subjects, the same axes are often too close
+    rates["runs that warn"] = (100 * float(np.mean([each.warned for each in apart])), 0, 25)
     return rates

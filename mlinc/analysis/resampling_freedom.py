@@ -73,6 +73,6 @@ def effective_levels(solution: Solution, axis: int) -> float:
     For loadings that are normally distributed, this is about a third of them.
     """
     if axis not in solution.loadings:
-        return solution.core.shape[axis]
+        return float(solution.core.shape[axis])
     squares = solution.loadings[axis] ** 2
     return max(float(np.mean(squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0).clip(1e-300))), 1)
