@@ -62,7 +62,7 @@ def here(here):
         ("model: tuckals3\n", "", "job.yaml: model is required"),
         ("tuckals3", "!!python/object/apply:os.getcwd []", "job.yaml:1: the tag"),
         ("season, site", "site, Site", "job.yaml:4: data.modes names 'Site' twice"),
-        ("  modes", "  variable: x\n  modes", "job.yaml:4: data.variable does not apply to a table"),
+        ("  modes", "  variable: x\n  modes", "job.yaml:4: data.variable does not apply to meaudret.csv, which"),
         ("report: false", "figures: svgg", "output.figures is 'svgg', which is not offered. Did you mean 'svg'?"),
     ],
 )
