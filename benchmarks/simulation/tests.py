@@ -27,7 +27,7 @@ from mlinc.job.tests import Permutations
 SAMPLES = 19
 # Data sets per row for the terms, for true constraints and for false ones: fewer where the tests take longer.
 PLAIN, BY_CELL, REFITTED = (20, 30, 2), (6, 20, 1), (1, 10, 1)
-WITH_LOSSES = {"candelinc": list(LOSS_SETTINGS), "dcdd": ["weights"]}  # only these, as such fits are slow
+WITH_LOSSES = ("candelinc", "dcdd")  # the families that are also run under the other losses, whose fits are slow
 STRANGERS = 10  # unrelated columns per data set, each tested on its own
 CORRELATION = 0.6  # of such a column with a real one, which is the hard case for a test of one term given the others
 STRAY = 0.3  # the size of a false design's error, beside that of its columns
@@ -106,7 +106,7 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
     print("|---|---|---|---|---|---|---|---|")
     table = {}
     for row in rows([word for word in words if word != f"x{times}"], EVERY_SETTING):
-        if row[1] in LOSS_SETTINGS and row[1] not in WITH_LOSSES.get(row[0], ()):
+        if row[1] in LOSS_SETTINGS and row[0] not in WITH_LOSSES:
             continue
         table[row] = _figures(*row, times, mapper)
         print(f"| {' | '.join([*row, *map(percent, table[row])])} |", flush=True)
