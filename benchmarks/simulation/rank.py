@@ -13,8 +13,8 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.storage import Mapper
 
 RUNS = 4  # a row says little by itself, so the rows are also pooled
-NOISE_RUNS = 12
-QUICK = {"dcdd": 5}  # a family with a closed form gets this many times the runs
+NOISE_RUNS = 8
+QUICK = 5  # times the runs, for a matrix under least squares
 FIGURES = "right", "too high", "warns", "clear", "right if clear", "right or warns if clear"
 NOISE_SETTINGS = ("15 subjects", "unequal levels, heavy tails")
 SOLVER = {"starts": 3, "max_iterations": 300}
@@ -73,6 +73,8 @@ def _codes(result: mlinc.Result) -> set[str]:
 
 
 def _counted(trial: Trial, family: str, setting: str, runs: int, mapper: Mapper | None) -> Counter[str]:
+    if family == "dcdd" and EVERY_SETTING[setting].loss == "squares":
+        runs *= QUICK
     found = rates(trial, family, setting, runs, mapper)
     return Counter({"runs": runs, **{name: round(rate * runs / 100) for name, rate in found.items()}})
 
@@ -92,13 +94,13 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
     )
     pooled = Counter[str]()
     for family, setting in rows(words, EVERY_SETTING):
-        found = _counted(selects, family, setting, RUNS * QUICK.get(family, 1), mapper)
+        found = _counted(selects, family, setting, RUNS, mapper)
         row(family, setting, *(found.get(name, "–") for name in ("runs", *FIGURES)))
         pooled.update(found)
     row("all", "all", *(pooled[name] for name in ("runs", *FIGURES)))
     header("Family", "Pure noise", "Runs", "`no_structure`", "A high leverage", "A high residual")
     for family, setting in rows(words, NOISE_SETTINGS):
-        row(family, setting, *_counted(on_noise, family, setting, NOISE_RUNS * QUICK.get(family, 1), mapper).values())
+        row(family, setting, *_counted(on_noise, family, setting, NOISE_RUNS, mapper).values())
 
 
 def small() -> dict[str, tuple[float, float, float]]:

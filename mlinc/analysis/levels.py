@@ -53,9 +53,12 @@ def level_tables(problem: Problem, solution: Solution) -> dict[int, Table]:
 
 
 def _high_leverage(leverage: Array, beyond_chance: float) -> Array:
-    """With r components and n levels of Gaussian loadings, (h / r) / ((1 − h) / (n − r)) follows F(r, n − r)."""
+    """With r components and n levels of Gaussian loadings, (h / r) / ((1 − h) / (n − r)) follows F(r, n − r).
+
+    Levels that non-negativity holds at 0 are not among the n.
+    """
     rank = max(float(leverage.sum()), 1.0)
-    rest = max(len(leverage) - rank, 1.0)
+    rest = max(int((leverage > 1e-12).sum()) - rank, 1.0)
     ratio = (leverage / rank) / ((1 - leverage).clip(1e-12) / rest)
     return np.asarray((leverage > HIGH_LEVERAGE * leverage.mean()) & (_normal_score(ratio, rank, rest) > beyond_chance))
 
