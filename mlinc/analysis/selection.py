@@ -227,9 +227,12 @@ def _in_words(sweep: Sweep, choice: Choice, validation: Validation | None) -> tu
         if validation.beats_mean(choice.index):
             sentences.append(f"On held-out cells it explains {100 - error:.2f}%.")
         else:
+            verdict = "it predicts no better than the mean"
+            if error < baseline:
+                verdict = "its lead is within one standard error, so it may be no better than the mean"
             sentences.append(
-                f"On held-out cells it predicts no better than the mean: its error is {error:.2f}% of their total, "
-                f"and that of the mean {baseline:.2f}%."
+                f"On held-out cells {verdict}: its error is {error:.2f}% of their total, "
+                f"and the mean's {baseline:.2f}%."
             )
         folds = len(validation.baseline)
         methods.append(f"The cells were cross-validated in {folds} folds, with the preprocessing redone in each.")
