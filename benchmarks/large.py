@@ -1,4 +1,7 @@
-"""`make bench-large`: an 8 GB array within 1 GB of memory, and a sparse network of 100,000 nodes."""
+"""`make bench-large`: an 8 GB array within 1 GB of memory, a sparse network of 100,000 nodes, and a sparse table.
+
+A word picks one part: `streamed`, `sparse` for the network, or `listed` for CANDELINC on the table.
+"""
 
 import os
 import statistics
@@ -17,6 +20,7 @@ import yaml
 
 from benchmarks.arrays import with_noise
 from benchmarks.measure import chosen, header, in_turns, machine, row
+from benchmarks.poisson import Table
 from mlinc.algebra.threads import steady_threads
 from mlinc.fitting.fit import fit
 from mlinc.inputs import read_inputs
@@ -24,6 +28,7 @@ from mlinc.job.source import load
 
 SIDE = 1000
 NODES = 100_000
+TABLE_SIDE = 3000
 
 # A process inherits its parent's peak memory, so a small go-between starts the job and reports its peak.
 _GO_BETWEEN = (
@@ -35,7 +40,7 @@ _GO_BETWEEN = (
 
 def run_job(folder: Path, **job: Any) -> tuple[float, float, Any]:
     """The whole process's seconds and peak resident megabytes, and its row of fit.csv."""
-    (folder / "job.yaml").write_text(yaml.safe_dump(job | {"output": {"report": False}}))
+    (folder / "job.yaml").write_text(yaml.safe_dump({"output": {"report": False}} | job))
     start = time.perf_counter()
     command = [sys.executable, "-c", _GO_BETWEEN, "-m", "mlinc", "run", "--quiet", str(folder / "job.yaml")]
     kilobytes = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
@@ -125,19 +130,23 @@ def write_edges(folder: Path, count: int) -> None:
     table.head(count * 10 // 11).to_csv(folder / "edges.csv", index=False)
 
 
+def per_iteration(folder: Path, job: dict[str, Any], *limits: int) -> float:
+    """The seconds that one start takes between two limits on its iterations, per iteration."""
+    (folder / "job.yaml").write_text(yaml.safe_dump(job))
+    with steady_threads():
+        problem = read_inputs(load(folder / "job.yaml")).study.problem
+        fits = [partial(fit, problem.with_settings(starts=1, tolerance=0, max_iterations=n)) for n in limits]
+        steps = np.diff([work().search.best.iterations for work in fits])
+        return float((np.diff(in_turns(*fits, rounds=3)) / steps)[0])
+
+
 def sparse(folder: Path) -> None:
     data = {"path": "edges.csv", "modes": ["source", "target"], "value": "weight", "absent": "zero"}
     job = {"model": "dedicom", "data": data, "rank": 10, "options": {"diagonal": "ignore"}}
     header("Edges on 100,000 nodes", "Per iteration, ms")
     for count in 1, 2, 4, 8:
         write_edges(folder, count * 1_100_000)
-        (folder / "job.yaml").write_text(yaml.safe_dump(job))
-        with steady_threads():
-            problem = read_inputs(load(folder / "job.yaml")).study.problem
-            fits = [partial(fit, problem.with_settings(starts=1, tolerance=0, max_iterations=n)) for n in (10, 50)]
-            steps = np.diff([work().search.best.iterations for work in fits])
-            (each,) = np.diff(in_turns(*fits, rounds=3)) / steps
-        row(f"{count * 10**6:,}", f"{1e3 * each:.0f}")
+        row(f"{count * 10**6:,}", f"{1e3 * per_iteration(folder, job, 10, 50):.0f}")
     write_edges(folder, 2_200_000)
     seconds, memory, result = run_job(folder, **job)
     print(
@@ -145,9 +154,32 @@ def sparse(folder: Path) -> None:
     )
 
 
+def write_cells(folder: Path, count: int) -> None:
+    """So many cells of a table of rank 3. The first of them give every level a count."""
+    counts = Table((TABLE_SIDE,) * 3, 3, count + count // 10, 0.1).counts()
+    diagonal = pd.DataFrame(dict.fromkeys("abc", np.arange(TABLE_SIDE)) | {"n": 1})
+    drawn = pd.DataFrame(dict(zip("abc", counts.cells)) | {"n": counts.values.astype(int)})
+    table = pd.concat([diagonal, drawn.sample(frac=1, random_state=0)]).drop_duplicates(list("abc"))
+    table.head(count).to_csv(folder / "cells.csv", index=False)
+
+
+def listed(folder: Path) -> None:
+    data = {"path": "cells.csv", "modes": list("abc"), "value": "n", "absent": "zero"}
+    jobs = {loss: {"model": "candelinc", "data": data, "rank": 3, "loss": loss} for loss in ("squares", "poisson")}
+    header("Listed cells of 3,000³", "Least squares, ms per iteration", "Poisson, ms per iteration")
+    for count in 75_000, 150_000, 300_000, 600_000:
+        write_cells(folder, count)
+        row(f"{count:,}", *(f"{1e3 * per_iteration(folder, job, 1, 11):.0f}" for job in jobs.values()))
+    write_cells(folder, 300_000)
+    header("The whole job on 300,000 cells, with its report", "Seconds", "Peak resident MB", "Fit %")
+    for loss, job in jobs.items():
+        seconds, memory, result = run_job(folder, **job, output={"report": True})
+        row(f"loss: {loss}", f"{seconds:.0f}", f"{memory:.0f}", f"{result.fit_percent:.4f}")
+
+
 if __name__ == "__main__":
     print(machine())
-    for part in streamed, sparse:
+    for part in streamed, sparse, listed:
         if chosen(part.__name__, sys.argv[1:]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -20,7 +20,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import leading, lengths
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.cp_als import balanced, hadamard
-from mlinc.solvers.driver import Layout, Method, Screen, Search, Settings, search
+from mlinc.solvers.driver import Layout, Method, Run, Screen, Search, Settings, search
 from mlinc.solvers.poisson_counts import Counts
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.updates import Normal, exact_update, nearest
@@ -31,6 +31,8 @@ SAFE_FALL = 0.25  # of a mean, up to which a whole Newton step is sure to gain t
 STIFFENINGS = 12  # each doubles the curvature
 SMALLEST_LOADING = 1e-30  # under EM, which would otherwise run into subnormal numbers, and those are slow
 WARM_UP = 30  # EM sweeps, by which most starts are in their basin; a Newton sweep costs as much as three
+MANY_CELLS = 20_000  # from which a full screen of starts that fit noise would take minutes
+SHORT_SCREEN = 45  # sweeps; on simulated tables, starts at the true rank need 10 to 45
 WORKING_COPIES = 16  # of the cells, per start; more than are held, so that a batch of starts stays in the cache
 
 Update = Callable[[Sequence[Array], int, Array], Array]
@@ -128,6 +130,13 @@ class PoissonCp:
         return np.where(unsafe[:, None, None], current, current + step)
 
 
+class _ShortScreen(Screen):
+    """Where steps are dear, a start that has not soon converged goes on only if it is among the best."""
+
+    def run(self, points: Array, tolerance: float, iterations: int) -> list[Run]:
+        return super().run(points, tolerance, min(iterations, SHORT_SCREEN))
+
+
 def _feasible(space: Space, loadings: Array) -> Array:
     """An extrapolated loading below 0 is mirrored where it can be, since a mean of 0 recovers only slowly."""
     return nearest(space, np.abs(loadings) if space.designs is None else loadings)
@@ -142,7 +151,8 @@ def fit_poisson(
     if start is not None:
         found = search(newton, Layout.join(balanced([factor[None] / scale for factor in start])), settings)
     else:
-        screen = Screen(newton, warm_up=(problem.method(problem.em), WARM_UP) if problem.plain else None)
+        kind = Screen if newton.size < MANY_CELLS else _ShortScreen
+        screen = kind(newton, warm_up=(problem.method(problem.em), WARM_UP) if problem.plain else None)
         found = search(newton, _starts(problem, settings), settings, screen)
     return [scale * factor for factor in problem.layout.split(found.best.point)], found
 

@@ -78,18 +78,26 @@ class ListedRows:
         return self.runs.values
 
     def regressors(self, factors: Sequence[Array]) -> Array:
-        """Starts × runs × width × rank."""
-        return self.runs.regressors(factors)
+        """Z′, as starts × runs × rank × width. In memory each component's cells lie together, which is quickest."""
+        (starts, _, rank), shape = factors[0].shape, self.values.shape
+        product, entries = np.empty((starts * rank, *shape)), np.empty(shape)
+        (first, index), *others = self.runs.cells.items()
+        columns = {axis: factors[axis].mT.reshape(starts * rank, -1).copy() for axis in self.runs.cells}
+        for n, layer in enumerate(product):
+            columns[first][n].take(index, out=layer, mode="wrap")  # the default mode would copy `out`
+            for axis, levels in others:
+                layer *= columns[axis][n].take(levels, out=entries, mode="wrap")
+        return product.reshape(starts, rank, *shape).swapaxes(1, 2)
 
     def means(self, regressors: Array, loadings: Array) -> Array:
-        return np.asarray((regressors @ loadings.take(self.runs.levels, axis=1)[..., None])[..., 0])
+        return np.asarray((loadings.take(self.runs.levels, axis=1)[:, :, None] @ regressors)[:, :, 0])
 
     def sums(self, regressors: Array, per_cell: Array) -> Array:
-        return np.add.reduceat((per_cell[:, :, None] @ regressors)[:, :, 0], self.runs.firsts, axis=1)
+        return np.add.reduceat((regressors @ per_cell[..., None])[..., 0], self.runs.firsts, axis=1)
 
     def grams(self, regressors: Array, per_cell: Array) -> Array:
-        weighted = np.einsum("snwr,snw->snwr", regressors, per_cell)
-        return np.add.reduceat(weighted.mT @ regressors, self.runs.firsts, axis=1)
+        weighted = regressors.swapaxes(1, 2) * per_cell[:, None]
+        return np.add.reduceat(weighted.swapaxes(1, 2) @ regressors.mT, self.runs.firsts, axis=1)
 
     def lowest(self, per_cell: Array) -> Array:
         return np.minimum.reduceat(per_cell.reshape(len(per_cell), -1), self.runs.firsts * per_cell.shape[2], axis=1)
