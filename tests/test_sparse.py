@@ -129,6 +129,7 @@ NEEDING_CELLS = {
     "loss: huber": {"loss": "huber"},
     "analysis.bootstrap": {"analysis": {"bootstrap": 10}},
     "analysis.cross_validate": {"analysis": {"cross_validate": 2}},
+    "center": {"preprocess": ["sqrt", {"center": "a"}]},
     "output.fitted": {"output": {"fitted": True}},
     "weights": {"weights": {"path": "counts.csv", "value": "n"}},
 }
@@ -145,7 +146,17 @@ def test_the_table_is_written_out_where_that_is_needed_and_fits(here, monkeypatc
     monkeypatch.setattr("mlinc.data.layouts.FEW_LISTED", 1)
     job = {"model": "cp", "data": long_table(counts()), "rank": 2, "solver": {"starts": 1}}
     assert "kept sparse" in here.mlinc("check", here.job(**job)).stdout
+    centred = mlinc.fit(counts() - counts().mean(axis=0), "cp", 2, solver={"starts": 1}).fit_percent
+    assert here.run("centred", **job, preprocess=[{"center": "a"}]).fit["fit_percent"] == pytest.approx(centred)
     assert here.run(**job, output={"fitted": True})["fitted"].shape == (14 * 12, 2 + 10)
+
+
+def test_a_level_that_sums_up_the_others_is_warned_of(here):
+    array = counts()
+    job = {"model": "cp", "rank": 1, "solver": TINY | {"starts": 1}}
+    assert "totals" not in here.run("plain", **job, data=long_table(array)).manifest["warning_codes"]
+    with_total = long_table(np.insert(array, 4, array.sum(axis=1), axis=1))
+    assert "b '5' is the sum of the other levels" in " ".join(here.run(**job, data=with_total).manifest["warnings"])
 
 
 def test_bad_counts_are_refused_with_their_place(here):
