@@ -21,6 +21,7 @@ from mlinc.fitting.problem import Problem
 from mlinc.fitting.study import Study
 from mlinc.job.analyses import Analysis
 from mlinc.job.schema import Recipe
+from mlinc.prepare.steps import keep_zeros
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ def filled_if_needed(recipe: Recipe, raw: LabelledArray, memory: int, *, paired:
     """A sparse array with its zeros written out, if the job needs every cell and they fit."""
     if not raw.cells.sparse or not fits(raw.shape, memory):
         return raw
-    if _needing_cells(recipe) or recipe.weights or needing_every_cell(recipe, raw.cells, paired=paired):
+    by_loss = recipe.weights or needing_every_cell(recipe, raw.cells, paired=paired)
+    if by_loss or _needing_cells(recipe) or not keep_zeros(recipe.preprocess):
         return raw.holding(raw.tensor.project({}))
     return raw
 

@@ -22,7 +22,7 @@ _PLAINLY = ("total", "totals", "sum", "grand total", "mean", "average")
 def summary_notices(array: LabelledArray, axes: int, *, arithmetic: bool) -> Iterator[Notice]:
     """For each of the first `axes` modes. Without `arithmetic`, only a last level's name is looked at."""
     for axis, (mode, levels) in enumerate(list(zip(array.modes, array.labels))[:axes]):
-        if found := arithmetic and array.in_memory and _summary(array, axis):
+        if found := arithmetic and (_summary if array.in_memory else _listed_sum)(array, axis):
             level, kind = found
             message = f"{mode} {levels[level]!r} is the {kind} of the other levels, but is fitted like one of them."
             place = array.origin.of_level(axis, level)
@@ -37,6 +37,19 @@ def _removal(array: LabelledArray, mode: str, label: str) -> str:
     if mode in array.detected.get("header_modes", ()):
         return f"Add `ignore: {as_list([label])}` under data"
     return f"Put `drop: {{{as_list([mode])[1:-1]}: {as_list([label])}}}` first under preprocess"
+
+
+def _listed_sum(array: LabelledArray, axis: int) -> tuple[int, str] | None:
+    """In a sparse array, a level that holds half of the total and leaves 0 when the others are taken from it."""
+    cells = array.cells
+    if not cells.sparse:
+        return None
+    sums = cells.sums(tuple(n for n in range(len(cells.shape)) if n != axis), [np.positive])[0].ravel()
+    level = int(np.abs(2 * sums - sums.sum()).argmin())
+    if np.count_nonzero(sums) < 3 or not np.isclose(2 * sums[level], sums.sum(), 1e-7, 0):
+        return None
+    signs = np.where(np.arange(len(sums)) == level, 1.0, -1.0)
+    return (level, "sum") if cells.shrink(axis, signs[:, None]).squares < 1e-14 * cells.squares else None
 
 
 def _summary(array: LabelledArray, axis: int) -> tuple[int, str] | None:

@@ -16,7 +16,7 @@ from mlinc.fitting.specification import Target
 from mlinc.job.steps import Step
 from mlinc.prepare.empty import leave_out_unobserved, require_observed
 from mlinc.prepare.proximities import mirrored
-from mlinc.prepare.steps import keep_zeros, require_possible, run_step
+from mlinc.prepare.steps import require_possible, run_step
 from mlinc.prepare.workbench import Workbench
 
 
@@ -25,7 +25,7 @@ def raw_form(model: Model, steps: Sequence[Step]) -> Form:
     if any(step.profile_distances for step in steps):
         return Form()
     symmetrized = any(step.symmetrize for step in steps)
-    return replace(model.form, paired=model.form.paired or symmetrized, sparse=model.form.sparse and keep_zeros(steps))
+    return replace(model.form, paired=model.form.paired or symmetrized)
 
 
 def prepare(

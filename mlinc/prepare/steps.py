@@ -45,7 +45,8 @@ def keep_zeros(steps: Sequence[Step]) -> bool:
 def require_possible(raw: LabelledArray, steps: Sequence[Step]) -> None:
     """Refuse, before any work, a step that this kind of array cannot take."""
     for index, step in enumerate(steps):
-        if not ACTIONS[step.name].streams:
+        action = ACTIONS[step.name]
+        if not (action.keeps_zeros if raw.cells.sparse else action.streams):
             raw.cells.require_in_memory(("preprocess", index, step.name))
 
 
