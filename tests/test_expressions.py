@@ -81,7 +81,7 @@ def test_mentions_pair_names_with_texts():
         ("x in day", "list of values"),
         ("x in 1:3", "Write a range"),
         ("open('f') > 1", "cannot run code"),
-        ("log(x, 2) > 1", "Give it 1"),
+        ("exp(x, 2) > 1", "Give it 1"),
         ("(" * 500 + "x" + ")" * 500, "nested too deeply"),
         ("x" + "+x" * 1500, "chains more than"),
         ("x " * 3000, "longer than"),

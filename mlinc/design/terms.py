@@ -12,7 +12,7 @@ MOST_PRODUCTS = 200_000  # of two terms, in all: a fraction of a second
 
 Term = tuple[str, ...]  # the names of the variables that are multiplied
 
-_SYNONYMS = dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered"), "C")
+_SYNONYMS = dict.fromkeys(("factor", "as.character", "as.factor", "ordered", "as.ordered"), "C")
 _ARITHMETIC = {"+": ast.Add, "-": ast.Sub, "*": ast.Mult, "/": ast.Div, "^": ast.Pow, "%": ast.Mod, "%%": ast.Mod}
 _ARITHMETIC |= {"%/%": ast.FloorDiv}
 _COMPARISONS = {"==": ast.Eq, "!=": ast.NotEq, "<": ast.Lt, "<=": ast.LtE, ">": ast.Gt, ">=": ast.GtE}
@@ -129,7 +129,7 @@ def _python(node: Node) -> ast.expr:
         return ast.Call(ast.Name(function_name(node), ast.Load()), parts, options)
     if node.kind == "operator":
         return _python_operator(node, parts)
-    if node.kind == "number" and not node.value.isdigit():
+    if node.kind == "number" and not node.value.isdigit() and node.value != "pi":
         return ast.Constant(float(node.value))
     return ast.Constant(node.value) if node.kind == "text" else ast.Name(node.value, ast.Load())
 

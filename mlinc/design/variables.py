@@ -26,6 +26,7 @@ _BOUNDS = ("Boundary.knots", "lower_bound", "upper_bound")
 OPTIONS: dict[str, tuple[str, ...]] = {
     "C": ("levels",),
     "relevel": ("ref",),
+    "cut": ("breaks", "right", "include.lowest"),
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "intercept", "include_intercept", *_BOUNDS),
     "ns": ("df", "knots", "intercept", *_BOUNDS),
@@ -110,7 +111,7 @@ class Variables(Evaluator):
     def variable(self, node: Node) -> Numbers | Factor:
         if node.is_call("poly", "bs", "ns", "cr"):
             return self.curve(node)
-        if node.is_call("C", "relevel") or self.kind(node) in ("factor", "logical"):
+        if node.is_call("C", "relevel", "cut") or self.kind(node) in ("factor", "logical"):
             return self.factor(node)
         values = self.value(node)
         if values.dtype == object:
@@ -135,12 +136,13 @@ class Variables(Evaluator):
 
     def call(self, node: Node) -> Array:
         """Inside arithmetic, a curve is columns × levels, so that it broadcasts with other variables."""
-        if node.is_call("as.numeric") and (self.kind(node.parts[0]) == "factor" or node.parts[0].is_call("C")):
-            codes = self.factor(node.parts[0]).codes
+        inner = node.parts[0]
+        if node.is_call("as.numeric", "as.integer") and (self.kind(inner) == "factor" or inner.is_call("C", "cut")):
+            codes = self.factor(inner).codes
             return np.where(codes < 0, np.nan, codes + 1)
         if not node.is_call(*OPTIONS):
             return super().call(node)
-        if node.is_call("C", "relevel"):
+        if node.is_call("C", "relevel", "cut"):
             factor = self.factor(node)
             return np.array([*factor.categories, None], dtype=object)[factor.codes]
         if node.is_call("scale", "center"):
@@ -158,6 +160,8 @@ class Variables(Evaluator):
     def factor(self, node: Node) -> Factor:
         if node.is_call("C", "relevel"):
             return self.reordered(self.factor(node.parts[0]), node)
+        if node.is_call("cut"):
+            return self.intervals(node)
         values = self.each(self.value(node))
         declared = self.attributes[node.value].categories if node.kind == "name" else ()
         if self.is_condition(node):
@@ -167,6 +171,30 @@ class Variables(Evaluator):
         order = [category for category in declared if category in seen] or sorted(seen)
         places = {category: place for place, category in enumerate(order)}
         return Factor(np.array([places.get(value, -1) for value in values.tolist()]), list(map(category_text, order)))
+
+    def intervals(self, call: Node) -> Factor:
+        """R's `cut`, without the intervals in which none of the fit's levels lies."""
+        x, right = self.each(self.number(call.parts[0])), self.option(call, "right", True)
+        breaks = self.breaks(call, x[: self.known])
+        places = np.searchsorted(breaks, x, "left" if right else "right") - 1
+        if self.option(call, "include.lowest", False):
+            places[x == breaks[0 if right else -1]] = 0 if right else len(breaks) - 2
+        seen = [place for place in np.unique(places[: self.known]).tolist() if 0 <= place < len(breaks) - 1]
+        names = [("({:g},{:g}]" if right else "[{:g},{:g})").format(*breaks[place : place + 2]) for place in seen]
+        return Factor(np.where(np.isin(places, seen), np.searchsorted(seen, places), -1), names)
+
+    def breaks(self, call: Node, x: Array) -> Array:
+        """A single number asks for that many equal intervals. R moves their ends out by a thousandth of the range."""
+        if (node := dict(call.options).get("breaks")) is None:
+            raise Fault("gives cut no breaks. Write it as in cut(x, 3) or cut(x, c(0, 5, 10)).")
+        if len(given := self.numbers(node)) != 1:
+            breaks = np.unique(given)
+        else:
+            breaks = np.linspace(x.min(), x.max(), self.whole(call, "breaks", 2, least=2) + 1)
+            breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
+        if len(breaks) < 2 or breaks[0] == breaks[-1]:
+            raise Fault(f"has {call.source}, whose values or breaks do not differ. Drop it.")
+        return breaks
 
     def reordered(self, factor: Factor, call: Node) -> Factor:
         """After the `levels` of C, or the `ref` of relevel."""

@@ -25,6 +25,7 @@ _MEMBERSHIP = ("in", "%in%", "not in")
 _MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "floor", "round", "sign")
 _OF_NUMBERS: dict[str, Callable[..., Array]] = {name: getattr(np, name) for name in _MATHS}
 _OF_NUMBERS |= {"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "I": np.asarray, "as.numeric": np.asarray}
+_OF_NUMBERS |= {"as.integer": np.trunc}
 _ARGUMENTS = dict.fromkeys((*_OF_NUMBERS, "is_missing"), 1) | {"pmin": 2, "pmax": 2, "ifelse": 3}
 _SYNONYMS = {"is.na": "is_missing", "as.Date": "as.numeric", "ceil": "ceiling"}
 
@@ -107,7 +108,7 @@ def check(node: Node, others: Collection[str] = ()) -> None:
         return
     if node.kind == "call":
         _check_call(node, others)
-    parts = (node.parts[0], *_items(node.parts[1])) if node.is_operator(*_MEMBERSHIP) else node.parts
+    parts = (node.parts[0], *_items(node.parts[1])) if node.is_operator(*_MEMBERSHIP) else node.children
     for part in parts:
         check(part, others)
 
@@ -119,10 +120,17 @@ def _check_call(node: Node, others: Collection[str]) -> None:
     if function not in _ARGUMENTS:
         offered = quoted([*others, *_ARGUMENTS], 99)
         raise Fault(f"calls {node.value!r}. A job cannot run code; the functions are {offered}.")
+    if _has_base(node):
+        return
     if node.options:
         raise Fault(f"gives {function} the unknown option {node.options[0][0]!r}. To compare, write ==.")
     if len(node.parts) != _ARGUMENTS[function]:
         raise Fault(f"gives {function} {len(node.parts)} argument(s). Give it {_ARGUMENTS[function]}.")
+
+
+def _has_base(node: Node) -> bool:
+    """Whether it is log(x, 2) or log(x, base=2)."""
+    return function_of(node) == "log" and len(node.children) == 2 and [*dict(node.options)] in ([], ["base"])
 
 
 def _items(node: Node) -> tuple[Node, ...]:
@@ -141,7 +149,7 @@ class Evaluator:
         if node.kind == "text":
             return np.array(node.value, dtype=object)
         if node.kind == "number":
-            return np.array(float(node.value))
+            return np.array(math.pi if node.value == "pi" else float(node.value))
         if node.kind == "truth":
             return np.array(float(node.value == "True"))
         with np.errstate(all="ignore"):
@@ -172,6 +180,9 @@ class Evaluator:
         function = function_of(node)
         if function == "I":
             return self.value(node.parts[0])
+        if _has_base(node):
+            value, base = map(self.number, node.children)
+            return np.asarray(np.log(value) / np.log(base))
         if function == "is_missing":
             return _missing(self.value(node.parts[0])).astype(float)
         if function == "ifelse":

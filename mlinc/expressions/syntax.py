@@ -125,6 +125,7 @@ class _Parser:
     tokens: list[_Token]
     place: int = 0
     nesting: int = 0
+    in_angle: bool = False  # only there is `pi` the number, as it also names a measure of diversity
 
     def sign(self, ahead: int = 0) -> str | None:
         """The operator or bracket that comes next, or "" at the end."""
@@ -181,7 +182,7 @@ class _Parser:
             return self.call(token.text, ")", first)
         if token.kind == "word" and token.text in _TRUTHS:
             return Node("truth", str(_TRUTHS[token.text]), source=token.text)
-        if token.kind == "number":
+        if token.kind == "number" or (token.text == "pi" and self.in_angle):
             return Node("number", token.text, source=token.text)
         word = token.text if token.kind == "word" else token.text[1:-1]
         return Node("text" if token.kind == "text" else "name", word, source=token.text)
@@ -198,7 +199,10 @@ class _Parser:
         return Node("operator", sign, (inner,), source=self.since(first))
 
     def call(self, function: str, closing: str, first: int) -> Node:
+        outside = self.in_angle
+        self.in_angle = outside or function.removeprefix("np.") in ("sin", "cos", "tan")
         parts, options = self.arguments(closing)
+        self.in_angle = outside
         return Node("call", function, parts, options, self.since(first))
 
     def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:

@@ -17,6 +17,9 @@ levels <- data.frame(
   grade = factor(sample(rep(c("low", "mid", "high"), length.out = n)), c("low", "mid", "high"), ordered = TRUE)
 )
 formulas <- c(
+  "sin(2 * pi * x / 12) + cos(2 * pi * x / 12)", "I(log(x, 2) + z)", "I(log(x, base = 10) + z)", "as.character(dose)",
+  "as.integer(x) + as.integer(grade)", "cut(x, c(0, 4.4, 6.1, 10))", "cut(x, c(0, 4.4, 6.1, 10), right = FALSE) * h",
+  "cut(dose, c(0, 2.5, 50), include.lowest = TRUE)", "cut(dose, 5)",
   "x", "x + z", "x - 1", "0 + x", "-1 + x + z", "x + 0 + 1", "x - 0", "1", "x + z - z", "(x - 1) + z", "x:x",
   "g", "g - 1", "0 + x + g + h", "g + h", "g * h", "g:h", "g:h - 1", "g + g:h", "g / h", "h %in% g", "g + h %in% g",
   "(g + h) / x", "g / (h + x)", "g / h / x", "x %in% (g + h)", "g * h * k", "g * h * k - g:h:k", "g:h:k",
@@ -44,8 +47,8 @@ formulas <- c(
 known <- levels[1:30, ]
 rows <- lapply(formulas, function(text) {
   fit <- lm(as.formula(paste("y ~", text)), known)
-  # R finds a mean or a spread inside I() afresh for new data, which changes the function.
-  new <- if (grepl("I\\(.*(scale|mean)", text)) c(NA, NA) else suppressWarnings(predict(fit, levels[31:32, ]))
+  # R finds a mean or a spread inside I(), and the range of cut(), afresh for new data, which changes the function.
+  new <- if (grepl("I\\(.*(scale|mean)|cut\\(dose, 5", text)) c(NA, NA) else suppressWarnings(predict(fit, levels[31:32, ]))
   data.frame(formula = text, rank = fit$rank, t(round(unname(c(fitted(fit), new)), 8)))
 })
 write.csv(levels, "levels.csv", row.names = FALSE, quote = FALSE)
