@@ -1,6 +1,7 @@
 """`init` writes a job that runs and makes sense."""
 
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -182,3 +183,29 @@ def test_a_triangle_without_its_diagonal_is_judged_by_its_geometry(here, kind):
 def test_files_as_people_have_them(name, model, shape):
     job, found = drafted(SHARED / name)
     assert (job["model"], found) == (model, shape)
+
+
+@pytest.mark.parametrize(
+    "columns", [["conc", "marker", "day", "subject"], ["subject", "day", "marker", "conc", "unit", "sd"]]
+)
+def test_a_long_table_s_value_may_stand_first_or_before_its_spread(here, columns):
+    frame = crossed(subject=list("pqrst"), day=[0, 7, 14], marker=list("wxyz"))
+    frame[["conc", "sd"]] = np.random.default_rng(0).random((60, 2)).round(3)
+    data, shape = of_frame(frame.assign(unit=frame.marker.map(dict(zip("wxyz", "ggll"))))[columns])
+    assert (data["value"], sorted(shape)) == ("conc", [3, 4, 5])
+
+
+@pytest.mark.parametrize("title", ["", "# slice {}"])
+def test_bare_matrices_one_below_the_other(here, title):
+    with Path("x.txt").open("w") as file:
+        for number, matrix in enumerate(np.random.default_rng(0).random((3, 6, 4))):
+            print(title.format(number), file=file)
+            np.savetxt(file, matrix)
+    assert drafted("x.txt")[1] == (3, 6, 4)
+
+
+def test_a_column_beside_two_header_rows_is_an_attribute(here):
+    rows = np.random.default_rng(0).random((6, 7)).round(3).tolist()
+    body = "".join(f"p{n}," + ",".join(map(str, row)) + "\n" for n, row in enumerate(rows))
+    job, shape = drafted(here.write("x.csv", ",,d1,,,d2,,\nproduct,fat,a,b,c,a,b,c\n" + body))
+    assert (job["data"]["ignore"], shape) == (["fat"], (6, 2, 3))

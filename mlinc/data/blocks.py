@@ -119,10 +119,12 @@ def bare_blocks(sheet: Sheet, form: Form, *, several: bool) -> list[Sheet]:
     """
     if sheet.reading.header or sheet.grid.declared:
         return []
-    if not (form.paired or form.symmetric):
-        return _apart(sheet) if several and sheet.reading.header is False else []
-    if not _starts_bare(sheet):
-        return []
+    if (form.paired or form.symmetric) and _starts_bare(sheet) and (squares := _squares(sheet, form)):
+        return squares
+    return _apart(sheet) if several and sheet.reading.header is False and not form.paired else []
+
+
+def _squares(sheet: Sheet, form: Form) -> list[Sheet]:
     blocks = _segments(sheet)
     rows = [row for block in blocks for row in block.rows]
     labelled = all(is_word(cells[0]) for _, cells in rows)
@@ -162,9 +164,10 @@ def _segments(sheet: Sheet) -> list[_Block]:
     """The rows of numbers between titles and blank lines."""
     rows, blocks, title = sheet.load(), list[_Block](), ""
     step, unlabelled = spacing(rows), 2 * sum(not is_word(cells[0]) for _, cells in rows) > len(rows)
+    numbered_titles = _numbered_titles(rows)
     for line, cells in rows:
         counts = not unlabelled and extent(cells) == 1 and cells[0].strip().isdecimal()  # the levels, as PHYLIP does
-        if counts or (is_word(cells[0]) and (unlabelled or not any(map(is_numeric, cells)))):
+        if counts or line in numbered_titles or (is_word(cells[0]) and (unlabelled or not any(map(is_numeric, cells)))):
             title = _title(cells)
             continue
         if title or not blocks or line - blocks[-1].rows[-1][0] > step:
@@ -172,6 +175,17 @@ def _segments(sheet: Sheet) -> list[_Block]:
         blocks[-1].rows.append((line, cells))
         title = ""
     return blocks
+
+
+def _numbered_titles(rows: Sequence[Row]) -> set[int]:
+    """The lines of titles such as `Subject 1`, `Subject 2`, which whitespace splits like a label and a number."""
+    alike = [place for place, (_, cells) in enumerate(rows[:-1]) if cells[0] == rows[0][1][0] and is_word(cells[0])]
+    numbers = [int(cells[1]) for place in alike if len(cells := rows[place][1]) == 2 and cells[1].isdecimal()]
+    if len(numbers) < max(2, len(alike)) or (np.diff(numbers) <= 0).any():
+        return set()
+    if len(below := rows[1][1]) == 3 or any(map(is_word, below[1:])):  # a triangle's second row, or a header
+        return set()
+    return {rows[place][0] for place in alike}
 
 
 def _apart(sheet: Sheet) -> list[Sheet]:

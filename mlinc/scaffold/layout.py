@@ -22,7 +22,7 @@ from mlinc.data.variables import binary_format, candidates, list_variables, read
 from mlinc.errors import InputError, quoted
 from mlinc.job.reading import Data, Reading
 from mlinc.job.source import Folder, shown
-from mlinc.scaffold.roles import IDENTIFIER, OCCASION, Column, Roles, fill, roles_of
+from mlinc.scaffold.roles import IDENTIFIER, OCCASION, SPREAD, Column, Roles, fill, roles_of
 from mlinc.scaffold.vectors import labelled_by_vectors
 
 Keys = dict[str, Any]
@@ -100,11 +100,21 @@ def _of_text(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:
     plain = _tried(keys)
     if plain and (plain.array.detected.keys() & {"stacked", "triangle"} or _is_bare_square(plain, sheet)):
         return plain
+    if not plain and not sliced and (stack := _bare_stack(keys)):
+        return stack
     if _is_header(sheet):
         unclear = all(map(is_number, sheet.header)) or (plain and not plain.array.detected.get("header_lines"))
         return _of_table(sheet, keys | {"header": sheet.header_line} if unclear else keys, sliced)
     headless = Sheet(sheet.grid, Reading(header=False), KEY)
     return _of_table(headless, keys | {"header": False}, sliced)
+
+
+def _bare_stack(keys: Keys) -> Layout | None:
+    """Matrices of one size and of nothing but numbers, which titles or blank lines set apart."""
+    stack = _tried(keys | {"modes": ["slice", "row", "column"], "header": False, "labels": False})
+    if stack and stack.array.detected.get("stacked") and stack.array.shape[1] > 1 and not stack.array.notices:
+        return stack
+    return None
 
 
 def _is_bare_square(plain: Layout, sheet: Sheet) -> bool:
@@ -133,7 +143,7 @@ def _is_header(sheet: Sheet) -> bool:
 
 def _of_table(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:
     columns = _columns(sheet)
-    roles = roles_of(columns)
+    roles = _within_header(sheet, roles_of(columns))
     if not roles.measurements:
         raise sheet.error(sheet.header_line, "no column holds measurements. Give the file of the data themselves.")
     own, remarks = _long(sheet, roles) if _is_long(sheet, roles) else _wide(sheet, roles)
@@ -144,6 +154,14 @@ def _of_table(sheet: Sheet, keys: Keys, sliced: bool) -> Layout:
     if sliced:
         own["modes"] = [distinct([*own["modes"], "slice"])[-1], *own["modes"]]
     return read(keys | own, remarks, pair="value" in own and any(_pairs(roles.keys)))
+
+
+def _within_header(sheet: Sheet, roles: Roles) -> Roles:
+    """Under a header of several rows, a measurement has a label in each."""
+    partly = {name for name, *labels in zip(sheet.header, *sheet.heading.levels) if not all(labels)} - {""}
+    beside = [column for column in roles.measurements if column.name in partly]
+    rest = [column for column in roles.measurements if column not in beside]
+    return replace(roles, attributes=[*roles.attributes, *beside], measurements=rest)
 
 
 def _columns(sheet: Sheet) -> list[Column]:
@@ -203,7 +221,7 @@ def _is_long(sheet: Sheet, roles: Roles) -> bool:
     if len(roles.keys) < 2 or len(sheet.heading.lines) > 1 or not all(key.name for key in roles.keys):
         return False
     main = first.is_called(_COUNTS, "value|mean|estimate|y")
-    return not rest or (main and all(column.is_called("weights?|w|se|sd|n") for column in rest))
+    return all(column.is_called(SPREAD) or (main and column.is_called("weights?|w|n")) for column in rest)
 
 
 def _long(sheet: Sheet, roles: Roles) -> tuple[Keys, dict[str, str]]:

@@ -18,6 +18,7 @@ FILL_OF_NUMBERS, FILL_OF_WORDS = 0.25, 0.001
 
 IDENTIFIER = "id|no|nr|subj|subject|sample|participant|respondent|person|patient|judge|assessor|site|plot|batch|case"
 OCCASION = "time|day|week|month|year|visit|wave|session|trial|step|run|rep|replicate|item|wavelength|emission|nm"
+SPREAD = "se|sd|sem|stdev|stderr"
 _TRAIT = "sex|gender|age|group|treatment|condition|class|block|cohort|lat|latitude|lon|longitude"
 
 
@@ -62,6 +63,7 @@ class Roles:
 
 
 def roles_of(columns: Sequence[Column]) -> Roles:
+    columns = _value_last(columns)
     keys = _keys(columns)
     keys = [] if _are_classes(keys) else keys
     rest = [column for column in columns if column not in keys]
@@ -73,6 +75,17 @@ def roles_of(columns: Sequence[Column]) -> Roles:
     while 1 < len(numbers) <= 12 and _is_determined(numbers[-1], keys):
         numbers.pop()
     return Roles(keys, [column for column in rest if column not in numbers], numbers, repeated)
+
+
+def _value_last(columns: Sequence[Column]) -> Sequence[Column]:
+    """A long table may begin with its measurement, before columns that are fully crossed and so must be labels."""
+    if len(columns) < 3:
+        return columns
+    first, *rest = columns
+    if not first.numeric or first.whole or all(column.numeric for column in rest):
+        return columns
+    crossed = all(column.complete and column.levels > 1 for column in rest) and _is_unique(rest) and fill(rest) > 0.9
+    return [*rest, first] if crossed else columns
 
 
 def _are_classes(keys: Sequence[Column]) -> bool:
@@ -119,6 +132,8 @@ def _is_attribute(column: Column, keys: Sequence[Column], columns: Sequence[Colu
     later = columns[columns.index(column) + 1 :]
     last_word = max((place for place, other in enumerate(later) if not other.numeric and other.complete), default=-1)
     leads_words = 0 <= last_word < (len(later) - 1) / 2
+    if all(other.is_called(SPREAD) for other in later if other.numeric):
+        return False
     return leads_words or (len(keys) <= 1 and column.is_called(IDENTIFIER, OCCASION, _TRAIT))
 
 
