@@ -139,4 +139,8 @@ def _with_lists(content: Any) -> Any:
 
 def predict(results: PathLike, new: PathLike, mode: str, *, data: bool = False) -> Table:
     """The loadings of new levels of `mode`, from a file of their attributes or, with `data`, of their data."""
+    if not isinstance(new, str | os.PathLike):
+        raise InputError(
+            f"predict reads the new levels from a file, not a {type(new).__name__}. Save them, and give the path."
+        )
     return prediction.predict(Path(results), Path(new), mode, data=data)

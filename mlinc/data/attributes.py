@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.data.dates import readings
-from mlinc.data.formats.grid import Row
+from mlinc.data.dates import duration, is_time, readings
+from mlinc.data.formats.grid import Number, Row
 from mlinc.data.labels import clean, encode, lookalikes, spellings
 from mlinc.data.numbers import Numerals, is_number, is_numeric, label_numbers
 from mlinc.data.sheet import Sheet
@@ -155,12 +155,16 @@ class Column:
         if self.sheet.categories(self.column) is not None:
             return self._categories()
         if self.holds_numbers:
+            self._warn_of_codes()
             return Attribute(self.name, "number", self._numbers())
         if self.holds_logicals:
             return _logical(self.name, self.cells)
         if dates := readings(self.given):
             return Attribute(self.name, "date", self._dates(dates))
+        if None not in map(duration, self.given):
+            return Attribute(self.name, "number", np.array(list(map(duration, self.cells)), float))
         self._warn_of_numbers()
+        self._warn_of_times()
         return self._categories()
 
     def _numbers(self) -> Array:
@@ -192,6 +196,31 @@ class Column:
                 cell,
                 f"{cell!r} is taken as a category of {self.name!r}, not as a number. If that is meant, write "
                 f"{self._as_category} in the formula; if not, write every cell as a plain number.",
+            )
+
+    def _warn_of_codes(self) -> None:
+        """A data frame may hold digits as text, which R takes as categories."""
+        if self.sheet.detected.get("format") in ("text", "workbook") or len(set(self.given)) < 3:
+            return
+        if all(cell.isdecimal() for cell in self.given) and not any(
+            isinstance(row[self.column], Number) for _, row in self.rows
+        ):
+            self._warn(
+                self.given[0],
+                f"{self.name!r} holds digits as text, and is taken as a number. If it holds categories, write "
+                f"{self._as_category} in the formula; if not, store it as numbers.",
+            )
+
+    def _warn_of_times(self) -> None:
+        """Dates with a slip among them, months and times of day. Two values fit alike as numbers and as categories."""
+        kinds = list(dict.fromkeys(self.given))
+        times = [cell for cell in kinds if is_time(cell)]
+        if len(kinds) > 2 and 2 * len(times) > len(kinds):
+            cell = next((cell for cell in kinds if not is_time(cell)), times[0])
+            self._warn(
+                cell,
+                f"{cell!r} is not a date like 2024-03-01, so {self.name!r} is taken as categories. If that is meant, "
+                f"write {self._as_category} in the formula; if not, write every cell as such a date or as a number.",
             )
 
     def _categories(self) -> Attribute:

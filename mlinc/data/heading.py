@@ -136,6 +136,8 @@ def _headed(head: Sequence[Row], places: Sequence[int], triangular: bool) -> Hea
     below = list(takewhile(lambda row: _is_subheader(row, body), body[:-1]))
     last, body = (below[-1] if below else index or head[places[-1]])[0], body[len(below) :]
     table = [cells for _, cells in body if not is_caption(cells) or len(cells) > 1] or [body[0][1]]
+    if rows[0][0] == "#" and len(rows) == 1 and all(len(cells) == len(rows[0]) - 1 for cells in table):
+        rows = [rows[0][1:]]  # a header as a comment, as NumPy writes it
     longer = triangular or all(len(cells) > len(rows[-1]) for cells in table)
     short = longer and max(map(extent, table)) == extent(rows[-1]) + 1 and bool(rows[-1][0].strip())
     rows = [["", *cells] for cells in rows] if short else rows
@@ -168,6 +170,8 @@ def _is_subheader(row: Row, body: Sequence[Row]) -> bool:
     cells = [cell.strip() for cell in row[1]]
     if _is_types(cells):
         return True
+    if (not cells[0] or _UNITS.fullmatch(cells[0])) and any(map(_UNIT.fullmatch, filter(is_word, cells[1:]))):
+        cells = ["-" if cell == "1" else cell for cell in cells]  # the unit of a pure number
     if any(is_numeric(cell) or ERROR.fullmatch(cell) for cell in cells):
         return False
     rows = [other for line, other in body[:30] if line > row[0] and any(map(is_numeric, other))][:20]

@@ -13,7 +13,7 @@ from mlinc.data.formats.grid import Uncalculated
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad\u200e\u200f"))
 _LOOKALIKES = str.maketrans("\u2212\u2010\u2011\u2013\u2018\u2019\u201c\u201d", "----''\"\"")
-_FULL_STOP = re.compile(r"(?<=\w)\.$")
+_FULL_STOP = re.compile(r"(?<=\w)\.(?=\0|$)")
 # With a comma before three digits, a label could be either of two numbers.
 _NUMERAL = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*|,(?![0-9]{3}$)[0-9]+)?|\.[0-9]+)(?:[eE][+-][0-9]{1,3})?")
 _GUARDED = re.compile(r"'[=+\-@]")
@@ -112,8 +112,27 @@ def united(known: Sequence[str], more: Sequence[str]) -> tuple[list[str], Array]
 
 def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
     """Two distinct levels that differ only in case, spacing or a full stop after a word."""
+    text = folded("\0".join(levels))  # all at once, which is quick enough for millions
+    keys = (_FULL_STOP.sub("", text) if ".\0" in text or text.endswith(".") else text).split("\0")
+    if len(set(keys)) == len(keys) or len(keys) != len(levels):
+        return None
     seen: dict[str, str] = {}
-    for label in levels:
-        if (first := seen.setdefault(_FULL_STOP.sub("", folded(label)), label)) != label:
+    for key, label in zip(keys, levels):
+        if (first := seen.setdefault(key, label)) != label:
             return first, label
     return None
+
+
+def name_words(name: str) -> str:
+    """`SampleID`, `sample_id` and `Sample.id` as "sample id"."""
+    return " ".join(re.split(r"(?<=[a-z])(?=[A-Z])|[\s._]+", name)).casefold().strip()
+
+
+def seem_swapped(renamed: Sequence[tuple[str, str]]) -> bool:
+    """Whether, of pairs of a job's mode and a file's name for it, a mode resembles another's name and not its own."""
+
+    def alike(mode: str, name: str) -> bool:  # as `site` is to `Sites` and to `site_id`
+        short, long = sorted([folded(mode), folded(name)], key=len)
+        return len(short) > 1 and long.startswith(short)
+
+    return any(not alike(mode, own) and any(alike(mode, name) for _, name in renamed) for mode, own in renamed)

@@ -122,8 +122,9 @@ def _read_wide(
         _require_echo(sheet, table, column, texts.pop(column), table.texts[labels.index(0)])
     used = used_by(wanted.in_use, list(wanted.in_use))
     if "." not in used and (unused := [sheet.header[n] for n in worded if sheet.header[n]]):
-        message = f"the column(s) {quoted(unused, 5)} hold text, so they are no measurements. If one is a mode, add it"
-        sheet.warn("labels", None, f"{message} to data.modes; if not, add `ignore: {as_list(unused)}` under data.")
+        held = "dates" if all(sheet.kind(n) == "date" for n in worded if sheet.header[n]) else "text"
+        message = f"the column(s) {quoted(unused, 5)} hold {held}, so they are no measurements. If one is a mode, add"
+        sheet.warn("labels", None, f"{message} it to data.modes; if not, add `ignore: {as_list(unused)}` under data.")
     return table, measurements, texts
 
 

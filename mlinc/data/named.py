@@ -14,7 +14,7 @@ from mlinc.data import layouts
 from mlinc.data.array import Form, LabelledArray, Origin, default_modes, first_cell
 from mlinc.data.files import frame_sheet, refuse_keys
 from mlinc.data.formats.contents import Contents, Labels
-from mlinc.data.labels import clean, folded, match, numbered, united
+from mlinc.data.labels import clean, folded, match, numbered, seem_swapped, united
 from mlinc.data.limits import fits, require_room
 from mlinc.data.named_labels import labels_from
 from mlinc.data.numbers import marker_numbers
@@ -110,9 +110,10 @@ def _order(modes: Sequence[str], own: Sequence[str], name: str) -> tuple[list[in
     renamed = [
         f"{modes[place]!r} is taken to be its {once[order[place]]!r}" for place in unmatched if once[order[place]]
     ]
-    if len(unmatched) == len(modes) or not renamed:
+    swapped = seem_swapped([(mode, once[axis]) for mode, axis in zip(modes, order)])
+    if (len(unmatched) == len(modes) and not swapped) or not renamed:
         return order, []
-    message = f"Only some of data.modes are named in {name}, so by position {' and '.join(renamed)}."
+    message = f"Not all of data.modes are named in {name}, so by position {' and '.join(renamed)}."
     return order, [Notice("labels", f"{message} Use its own names to be sure.")]
 
 

@@ -169,4 +169,6 @@ class Numerals:
         """Put NaN, in place, where a number equals a marker such as -999."""
         for number in marker_numbers(self.markers):
             values[values == number] = np.nan
+            if number % 1:  # -99.9 is written as -99.90000152587891 by a program that held it in single precision
+                values[values == float(np.float32(number))] = np.nan
         return values

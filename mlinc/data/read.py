@@ -48,7 +48,7 @@ def finished(array: LabelledArray, form: Form, *, totals: bool = False) -> Label
         array = paired(array, form)
     axes = len(array.modes) - 1 if form.paired else len(array.modes)
     for mode, levels in list(zip(array.modes, array.labels))[:axes]:
-        if len(levels) <= 20_000 and not levels[-1].isdecimal() and (twins := lookalikes(levels)):
+        if not levels[-1].isdecimal() and (twins := lookalikes(levels)):
             message = f"{mode} {twins[0]!r} and {twins[1]!r} are taken as two levels."
             array = array.noting(Notice("labels", f"{message} If they are one, spell them alike."))
     return array.noting(*summary_notices(array, axes, arithmetic=totals))

@@ -1,9 +1,10 @@
 """What each column of a wide table is: the labels of a mode, a measurement, or an attribute."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from mlinc.data.labels import as_list, match
+from mlinc.data.labels import as_list, match, name_words, seem_swapped
 from mlinc.data.margins import HEAD, is_monotonic
 from mlinc.data.numbers import is_number
 from mlinc.data.sheet import Sheet
@@ -11,6 +12,13 @@ from mlinc.errors import InputError, Key, dotted, quoted, suggestion
 from mlinc.job.reading import Data
 
 KEY = ("data",)
+
+# Names that no measurement has, unlike `age` or `depth`.
+_IDENTIFIER = re.compile(
+    r"(?:subject|subj|sample|participant|respondent|person|patient|judge|site|plot|case)(?: (?:no|nr|number))?"
+    r"|(?:.* )?id|index|year|wavelength|wavenumber"
+)
+LEAST_COUNTED = 10  # rows that a column must count through before that is unlikely of a measurement
 
 
 @dataclass(frozen=True)
@@ -40,10 +48,12 @@ def find_roles(sheet: Sheet, modes: Sequence[str], data: Data, in_use: Collectio
     free = [n for n in range(len(header)) if n not in named.values() and n not in (chosen or ())]
     spare = _spare_columns(sheet, data, [*named.values()], free, aside, len(down))
     columns: dict[int, int | None] = dict(sorted({**named, **dict(zip(down, spare))}.items()))
-    if data.modes and (named or rows):
-        own = [(modes[axis], header[n]) for axis, n in zip(down, spare) if n is not None]
-        own += [(modes[axis], name) for axis, name in zip(header_modes, corner_names(sheet, count))]
+    own = [(modes[axis], header[n]) for axis, n in zip(down, spare) if n is not None]
+    own += [(modes[axis], name) for axis, name in zip(header_modes, corner_names(sheet, count))]
+    if data.modes and (named or rows or seem_swapped(own)):
         _warn_of_other_names(sheet, [(mode, name) for mode, name in own if name and match([name], modes)[0] < 0])
+    if spare == [None] and data.labels is None and not chosen and 0 not in aside:
+        _warn_of_row_numbers(sheet)
     row_numbers = [] if header[0] or (chosen and 0 in chosen) else [0]  # as R and pandas write them
     taken = {*columns.values(), *row_numbers, *sheet.heading.echoes}
     rest = [n for n in range(len(header)) if n not in taken]
@@ -191,7 +201,8 @@ def _spare_columns(
         return [None] * count
     declared = sheet.grid.declared
     if declared and not data.columns:  # a data frame loses no measurement to labels
-        free = [n for n in free if n < declared.index_columns or sheet.kind(n) in ("text", "date")]
+        leading = declared.index_columns or int(_is_identifier(sheet, repeats=count + len(named) > 1))
+        free = [n for n in free if n < leading or sheet.kind(n) in ("text", "date")]
     plain, wanted = free[:count], [n for n in free if n not in aside][:count]
     worded = len(wanted) == count and all(sheet.kind(n) != "number" for n in wanted)
     choices = [wanted, plain] if worded else [plain, wanted]
@@ -212,9 +223,24 @@ def _spare_columns(
     return wanted if len(wanted) == count else plain
 
 
+def _is_identifier(sheet: Sheet, *, repeats: bool) -> bool:
+    """Whether a data frame's first column is labels by its name, and by its cells, which differ unless it `repeats`."""
+    return bool(_IDENTIFIER.fullmatch(name_words(sheet.header[0]))) and (repeats or _tell_rows_apart(sheet, [0]))
+
+
+def _warn_of_row_numbers(sheet: Sheet) -> None:
+    cells = [cells[0].strip() for _, cells in sheet.head]
+    if len(cells) < LEAST_COUNTED or sheet.kind(0) != "number" or not all(map(str.isdecimal, cells)):
+        return
+    if is_monotonic(cells) and int(cells[-1]) - int(cells[0]) == len(cells) - 1:
+        name = sheet.header[0]
+        message = f"column {name!r} counts the rows, but is taken as a measurement. If it holds labels, name that mode"
+        sheet.warn("labels", None, f"{message} {name!r} under data.modes; if not, add `labels: false` under data.")
+
+
 def _warn_of_other_names(sheet: Sheet, taken: Sequence[tuple[str, str]]) -> None:
     if renamed := [f"{mode!r} is taken to be its {name!r}" for mode, name in taken]:
-        message = f"only some of data.modes are named in this table, so by position {' and '.join(renamed)}."
+        message = f"not all of data.modes are named in this table, so by position {' and '.join(renamed)}."
         sheet.warn("labels", sheet.header_line, f"{message} Use its own names to be sure.")
 
 
@@ -227,5 +253,8 @@ def require_names(sheet: Sheet, columns: Sequence[int]) -> None:
             fault = f"repeats the label {quoted(names)}" if all(names) else "has no label"
             numeric = all(is_number(sheet.header[n]) for n in columns if sheet.header[n])
             remedy = ", or if this line is no header, add `header: false` under data" if numeric else ""
+            if any(names) and not all(names):  # beside a header of several rows, as a total or an attribute stands
+                remedy = f", or add `ignore: {as_list([sheet.header[column]])}` under data"
+                fault = f"is called {sheet.header[column]!r}, but lacks a label in another row of the header"
             raise sheet.error(sheet.header_line, f"column {column + 1} {fault}. Give each column its own{remedy}.")
         seen.add(names)

@@ -231,6 +231,9 @@ class Sheet:
         where, text = f"column {self.shown(column)!r}", cell.strip()[:60]
         if isinstance(cell, Uncalculated) or ERROR.fullmatch(text):
             return self._fault(line, where, cell)
+        if text == self.header[column] and self.heading.lines:
+            remedy = "Remove it. Tables one below the other are read as slices only if they have the same rows."
+            return self.error(line, f"this line repeats the header. {remedy}")
         fault, remedy = "is not a number", f"Correct it, or list it under {self.setting('missing')}.{other_remedy}"
         if is_limit(text) and not self.reading.below_limit:
             fault = "is below a detection limit"

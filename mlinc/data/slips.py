@@ -27,7 +27,7 @@ _LABEL_NAME = re.compile(
 def check_spelling(records: Records, data: Data, form: Form) -> None:
     """A slip in a label would silently split one level into two that have gaps and never share a cell."""
     for axis, column in enumerate(records.labels if len(records.labels) > 1 and data.absent != "zero" else ()):
-        twins = lookalikes(column.cells) if len(column.cells) <= 20_000 else None
+        twins = lookalikes(column.cells)
         if twins and (lines := _apart(records, axis, [column.cells.index(label) for label in twins])):
             raise records.sheet.error(
                 lines[1],

@@ -1,7 +1,8 @@
 """Levels that are the sum or the mean of the others, found by arithmetic."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -16,6 +17,7 @@ SUMMARIES = 4  # rows such as total, mean, SD and n that may stand together at e
 MOST_CHANCE = 1e-4  # that an ordinary level agrees as closely; one that is called a total needs less evidence
 
 _NAME = re.compile(r"(?:grand |sub|row |col(?:umn)? )?(?:totals?|sum|mean|average)|all|overall|avg", re.IGNORECASE)
+_SUBTOTAL = re.compile(r"\b(?:sub)?(?:totals?|sum)\b", re.IGNORECASE)
 _PLAINLY = ("total", "totals", "sum", "grand total", "mean", "average")
 
 
@@ -24,7 +26,7 @@ def summary_notices(array: LabelledArray, axes: int, *, arithmetic: bool) -> Ite
     for axis, (mode, levels) in enumerate(list(zip(array.modes, array.labels))[:axes]):
         if found := arithmetic and (_summary if array.in_memory else _listed_sum)(array, axis):
             level, kind = found
-            message = f"{mode} {levels[level]!r} is the {kind} of the other levels, but is fitted like one of them."
+            message = f"{mode} {levels[level]!r} is the {kind}, but is fitted like one of them."
             place = array.origin.of_level(axis, level)
             remedy = f"{_removal(array, mode, levels[level])}, and do likewise with any other summary beside it."
             yield LevelNotice("totals", f"{place}: {message} {remedy}", mode, levels[level])
@@ -61,16 +63,31 @@ def _summary(array: LabelledArray, axis: int) -> tuple[int, str] | None:
     fibres = np.moveaxis(cube, 0, -1)[np.unravel_index(probes, cube.shape[1:])].T  # levels × probes
     if not np.nanmax(np.abs(np.nan_to_num(fibres))) < 1e150:
         return None
-    unit = _last_digit(fibres)
-    for level, others, kind in _candidates(fibres, unit):
-        named = bool(_NAME.fullmatch(array.labels[axis][level]))
-        rest = others[others != level]
+    finest, labels = _last_digit(fibres), array.labels[axis]
+    for level, others, kind in chain(_candidates(fibres, finest), _subtotals(labels)):
+        named = bool(_NAME.fullmatch(labels[level]) or _SUBTOTAL.search(labels[level]))
+        rest, unit = others[others != level], _unit(fibres[level], kind, finest)
         if len(rest) < (2 if kind == "sum" or named else 3):
             continue
         chance = _chance(fibres[level], fibres[rest], kind, unit)
         if chance < (0.05 if named else MOST_CHANCE) and _agrees(cube[level], cube[rest], kind, unit).all():
-            return level, kind
+            some = f"{labels[rest[0]]!r} to {labels[rest[-1]]!r}"
+            return level, f"{kind} of {'the other levels' if len(rest) == size - 1 else some}"
     return None
+
+
+def _subtotals(labels: Sequence[str]) -> Iterator[tuple[int, Array, str]]:
+    """Levels with names such as `North total`, each with the levels since the last one like it."""
+    if not any(map("\n".join(labels).lower().count, ("total", "sum"))):  # quicker than a search of each label
+        return
+    ends = [level for level, label in enumerate(labels) if _SUBTOTAL.search(label)]
+    for before, level in pairwise([-1, *ends]):
+        yield level, np.arange(before + 1, level), "sum"
+
+
+def _unit(level: Array, kind: str, finest: float) -> float:
+    """A mean may be written with fewer digits than the data."""
+    return max(finest, _last_digit(level)) if kind == "mean" else finest
 
 
 def _last_digit(values: Array) -> float:
@@ -91,9 +108,10 @@ def _candidates(fibres: Array, unit: float) -> Iterator[tuple[int, Array, str]]:
         for ends, others in (range(size - count, size), slice(size - count)), (range(count), slice(count, size)):
             sums, seen = totals - known[ends].sum(axis=0), np.maximum(counts - given[ends].sum(axis=0), 1)
             for kind, value in ("sum", sums), ("mean", sums / seen):
-                near = np.abs(known[ends] - value) <= _tolerance(size, kind, unit, value)
-                for place in np.flatnonzero((near | ~given[ends]).all(axis=1)).tolist():
-                    yield ends[place], np.arange(size)[others], kind
+                for level in ends:
+                    tolerance = _tolerance(size, kind, _unit(fibres[level], kind, unit), value)
+                    if ((np.abs(known[level] - value) <= tolerance) | ~given[level]).all():
+                        yield level, np.arange(size)[others], kind
 
 
 def _tolerance(count: int, kind: str, unit: float, value: Array) -> Array:

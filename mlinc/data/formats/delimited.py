@@ -29,7 +29,7 @@ _DECLARED_SEPARATOR = re.compile(rb'"?sep=(.)"?\r?\n', re.IGNORECASE)
 
 def text_grid(raw: bytes, name: str, reading: Reading, key: Key) -> Grid:
     content, encoding, notice = to_utf8(raw, reading.encoding, name, key)
-    content = _with_line_feeds(content)
+    content = _with_line_feeds(content.removesuffix(b"\x1a"))  # with which DOS programs end a file
     declared = _DECLARED_SEPARATOR.match(content)  # Excel's `sep=;` line
     separator = reading.separator or (declared[1].decode(errors="replace") if declared else detect_separator(content))
     whole = Lines(name, content, separator, declared.end() if declared else 0, len(content), 2 if declared else 1)

@@ -33,6 +33,8 @@ def typed_cell(value: object) -> str:
     """A value as the text that a spreadsheet shows. Logicals and dates get their one unambiguous spelling."""
     if isinstance(value, str):
         return value
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
     if isinstance(value, int | float | np.integer | np.floating):
