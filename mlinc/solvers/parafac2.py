@@ -157,11 +157,24 @@ def _starts(slices: Slices, settings: Settings) -> Factors:
     rank, (values, vectors) = slices.rank, _leading(slices, slices.rank)
     turns = [np.linalg.qr(settings.generator(n).standard_normal((rank, rank))).Q for n in range(1, settings.starts)]
     a = (vectors * np.sqrt(values)) @ np.array([np.eye(rank), *turns])
+    if slices.spaces[SHARED].nonnegative:
+        a[0] = _purest(slices.stack, vectors, values)
     a = a * _signs(slices, {SHARED: a})
     scores = slices.values @ np.linalg.pinv(a).mT[:, None]
     c = slices.spaces[SLICES].project(np.linalg.norm(scores, axis=2))
     f = np.broadcast_to(np.eye(rank), (len(a), rank, rank))
     return _balanced(Factors(c + 1e-8 * slices.spaces[SLICES].project(np.ones_like(c)), f, a, scores))
+
+
+def _purest(stack: Array, vectors: Array, values: Array) -> Array:
+    """The rows that differ most from each other, which tend to hold one component each (successive projections)."""
+    scores = stack @ vectors
+    left, chosen = scores / np.sqrt(values), []
+    for _ in values:
+        row = int(np.vecdot(left, left).argmax())
+        left = left - np.outer(left @ left[row], left[row]) / max(left[row] @ left[row], 1e-300)
+        chosen.append(row)
+    return np.asarray(vectors @ (scores[chosen].T + 1e-6 * values[0] * np.eye(len(values))))
 
 
 def _signs(slices: Slices, matrices: Mapping[int, Array]) -> Array:

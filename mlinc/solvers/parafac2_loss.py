@@ -24,6 +24,7 @@ from mlinc.solvers.spaces import Space
 
 SLICES, SHIFTING, SHARED = range(3)
 DAMPING = 1e-6  # of a mean slice's curvature; holds the profile of a component that a slice lacks
+SAFE = 1e-11  # the share of its trace that makes the normal matrix of a row safe to invert
 
 
 class Factors(NamedTuple):
@@ -234,15 +235,31 @@ def _sprung(normals: Array, springs: Array | None) -> Array:
     """Normal matrices with the penalty's curvature on their diagonals."""
     if springs is None or not springs.any():
         return normals
-    return np.asarray(normals + springs[..., None] * np.eye(springs.shape[-1]))
+    normals = np.broadcast_to(normals, (*springs.shape, springs.shape[-1])).copy()
+    np.einsum("...rr->...r", normals)[...] += springs
+    return normals
 
 
 def _step(space: Space, normals: Array, slopes: Array) -> Array:
     """Each row of `slopes` over its normal matrix, or over the one that all share, within the design."""
-    slopes, normals = space.project(slopes), ridged(normals)
     if normals.shape[1] == 1:
-        return space.project(solved(normals[:, 0], slopes.mT).mT)
-    return space.project(solved(normals, slopes[..., None])[..., 0])
+        return space.project(solved(ridged(normals[:, 0]), space.project(slopes).mT).mT)
+    return space.project(np.einsum("siab,sib->sia", _inverses(normals), space.project(slopes)))
+
+
+def _inverses(normals: Array) -> Array:
+    """Gauss–Jordan elimination on all the small normal matrices at once; LAPACK would take them one by one."""
+    rank = normals.shape[-1]
+    work = np.array(normals.reshape(-1, rank, rank).transpose(1, 2, 0), order="C")
+    diagonal = np.einsum("rrn->rn", work)
+    diagonal += SAFE * diagonal.sum(axis=0) + 1e-100
+    for r in range(rank):
+        column = work[:, r].copy()
+        work[:, r], work[r, r] = 0, 1
+        work[r] /= column[r]
+        column[r] = 0
+        work -= column[:, None] * work[r]
+    return np.ascontiguousarray(work.transpose(2, 0, 1)).reshape(normals.shape)
 
 
 def _through_qr(slopes: Array, p: Array, triangles: Array) -> Array:
@@ -260,7 +277,7 @@ def _tangent_step(factors: Factors, normals: Array, slopes: Array) -> Array:
     assert triangles is not None
     rank, (first, second) = p.shape[-1], np.triu_indices(p.shape[-1])
     normals = normals.reshape(len(f), -1, rank**2) @ np.einsum("sar,sbq->srqab", f, f).reshape(-1, rank**2, rank**2)
-    inverses = np.linalg.inv(ridged(np.nan_to_num(normals).reshape(*p.shape, rank), 1e-10))
+    inverses = _inverses(normals.reshape(*p.shape, rank))
     units = np.eye(rank**2)[rank * first + second] + np.eye(rank**2)[rank * second + first]  # a basis for S
     crossed = (_pairs(p).mT @ inverses.reshape(*p.shape[:3], -1)).reshape(-1, rank, rank, rank, rank)
     system = units @ crossed.swapaxes(2, 3).reshape(*p.shape[:2], rank**2, rank**2) @ units.T
