@@ -1,6 +1,5 @@
 """PARAFAC2's search: its starts, the smaller problems on which they are tried, and the finishing of the best."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths, polar, solved, top_eigen
 from mlinc.solvers.driver import Run, Screen, Search, Settings, descend, search
+from mlinc.solvers.parafac2_bounds import Cone
 from mlinc.solvers.parafac2_loss import SHARED, SHIFTING, SLICES, Factors, Slices
 from mlinc.solvers.quasi_newton import ridged
 from mlinc.solvers.spaces import Space
@@ -92,7 +92,8 @@ def _searched(slices: Slices, whole: Slices, settings: Settings) -> Search:
     """Starts are tried where the Pₖ have a closed form: on complete slices, with the shifting mode free."""
     spaces = list(slices.spaces)
     spaces[SHIFTING] = Space(spaces[SHIFTING].levels, (None,) * slices.rank)
-    plain = replace(slices, values=_completed(slices), weights=None, spaces=spaces)
+    mean_weight = 1.0 if slices.weights is None else float(slices.weights[slices.present].mean())
+    plain = replace(slices, values=_completed(slices), weights=None, spaces=spaces, ridge=slices.ridge / mean_weight)
     small, basis = _compressed(plain)
     points = small.points(_starts(small, settings))
     lift = partial(_lifted, small, basis, plain if whole.explicit else whole, whole)
@@ -159,7 +160,8 @@ def _starts(slices: Slices, settings: Settings) -> Factors:
     a = (vectors * np.sqrt(values)) @ np.array([np.eye(rank), *turns])
     if slices.spaces[SHARED].nonnegative:
         a[0] = _purest(slices.stack, vectors, values)
-    a = a * _signs(slices, {SHARED: a})
+    if SHARED in slices.cones:
+        a = a * _signs(slices.cones[SHARED], a)
     scores = slices.values @ np.linalg.pinv(a).mT[:, None]
     c = slices.spaces[SLICES].project(np.linalg.norm(scores, axis=2))
     f = np.broadcast_to(np.eye(rank), (len(a), rank, rank))
@@ -177,14 +179,11 @@ def _purest(stack: Array, vectors: Array, values: Array) -> Array:
     return np.asarray(vectors @ (scores[chosen].T + 1e-6 * values[0] * np.eye(len(values))))
 
 
-def _signs(slices: Slices, matrices: Mapping[int, Array]) -> Array:
-    """Per start and component, the sign that brings these matrices, by axis, nearer to their cones."""
-    lean = np.zeros((len(matrices[SHARED]), 1, slices.rank))
-    for axis in sorted(matrices.keys() & slices.cones.keys()):
-        cone, unit = slices.cones[axis], matrices[axis] / lengths(matrices[axis])
-        for sign in 1, -1:
-            lean -= sign * ((sign * unit - cone.nearest(sign * unit, cone.rises(sign * unit))) ** 2).sum(1)[:, None]
-    return np.where(lean < 0, -1.0, 1.0)
+def _signs(cone: Cone, matrices: Array) -> Array:
+    """Per start and component, the sign that leaves more of the column in the cone."""
+    unit = matrices / lengths(matrices)
+    upright, upturned = (cone.nearest(each, cone.rises(each)) for each in (unit, -unit))
+    return np.where((upright**2 - upturned**2).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
 
 
 def _lifted(small: Slices, basis: Array | None, plain: Slices, whole: Slices, points: Array) -> Array:
@@ -193,9 +192,21 @@ def _lifted(small: Slices, basis: Array | None, plain: Slices, whole: Slices, po
     a = a if basis is None else basis @ a
     factors = Factors(c, f, a, np.array([_frames(plain, *each) for each in zip(c, f, a)]))
     if SHIFTING in whole.cones:
-        signs = _signs(whole, {SHIFTING: whole.bound(factors)[SHIFTING], SHARED: a})
-        factors = factors._replace(f=f * signs, a=a * signs)
+        factors = _near_cone(whole, factors)
     return whole.points(_balanced(factors))
+
+
+def _near_cone(slices: Slices, factors: Factors) -> Factors:
+    """With profiles that nearly obey their inequalities. One that is upside down could never turn over by itself."""
+    (c, f, a, p, _), cone = factors, slices.cones[SHIFTING]
+    unit = slices.bound(factors)[SHIFTING] / lengths(f)
+    upright, upturned = (cone.nearest(each, cone.rises(each)).reshape(p.shape) for each in (unit, -unit))
+    lean = (upright**2 - upturned**2).sum(axis=2, keepdims=True)
+    b = np.where(lean < 0, upturned, upright) + TIE_BREAK**0.5 * p
+    if SHARED not in slices.cones:
+        a = a * np.where((lean[:, :, 0] * c**2).sum(axis=1, keepdims=True) < 0, -1, 1)
+    roots = np.array([_root(each / lengths(each)) for each in b]) * lengths(f)
+    return Factors(c, roots, a, polar(b @ roots.mT[:, None]) * slices.present[:, :, None])
 
 
 def _frames(slices: Slices, c: Array, f: Array, a: Array) -> Array:

@@ -17,14 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.solvers.driver import Layout
+from mlinc.solvers.driver import LOSS_NOISE, Layout
 from mlinc.solvers.quasi_newton import Evaluation, QuasiNewton
 from mlinc.solvers.shapes import Shape
 
 PERIOD = 5  # steps between updates of λ, each of which costs an evaluation
 SETTLED = 0.01  # λ is updated once a step gains less than this share of the violation
 PROGRESS = 0.25  # a violation that falls by less than this from one update to the next calls for a stiffer penalty
+FIRST_STIFFNESS = 4.0  # under a softer penalty, a start can give up its signs before λ has grown
 STIFFENING = 2.0
+SOFTENING = 0.8  # the most by which μ follows a shrinking component in one update, as λ grows in step
 STIFFEST = 1e4  # μ over the component's sum of squares; beyond it the steps become too short
 FAINTEST = 1e-8  # a share of the total, which a vanishing component is taken to have, so that its μ is not 0
 
@@ -123,8 +125,11 @@ class Bounds:
 
     def points(self, parameters: Array, columns: Sequence[Array], sizes: Array) -> Array:
         """Points with no multipliers yet. `columns` has each cone's matrices."""
-        pulls = [Pull(0 * each, sizes + FAINTEST, cone.rises(each)) for cone, each in zip(self.cones, columns)]
-        return self.join(parameters, np.ones(len(parameters)), pulls)
+        pulls = [
+            Pull(0 * each, FIRST_STIFFNESS * (sizes + FAINTEST), cone.rises(each))
+            for cone, each in zip(self.cones, columns)
+        ]
+        return self.join(parameters, np.full(len(parameters), FIRST_STIFFNESS), pulls)
 
     @staticmethod
     def join(parameters: Array, stiffness: Array, pulls: Sequence[Pull]) -> Array:
@@ -149,31 +154,36 @@ class Multipliers:
     def __init__(self, penalised: Penalised, bounds: Bounds, points: Array) -> None:
         self.penalised, self.bounds, self.steps = penalised, bounds, 0
         parameters, self.stiffness, self.pulls = bounds.split(points.copy())
-        self.last_violation = np.full(len(points), np.inf)
+        self.violation, self.last_violation = np.zeros(len(points)), np.full(len(points), np.inf)
         self.descent = _Descent(self._objective, parameters)
-        self._publish()
+        self._publish(np.ones(len(points), bool))
 
     def _objective(self, parameters: Array) -> Evaluation:
         evaluation, self.standing = self.penalised(parameters, self.pulls)
         return evaluation
 
-    def _publish(self) -> None:
-        """The violation is μ ‖x − Π y‖², at the last trial. The penalised loss can fall below 0 while that is not 0."""
+    def _publish(self, current: Array) -> None:
+        """`current` marks the starts whose last evaluation was at their point. The violation is μ ‖x − Π y‖².
+
+        Far outside the cones the penalised loss can be anything, even negative, and must not pass for a good fit.
+        """
         pairs = zip(self.pulls, self.standing.excess)
         parts = [(pull.weights * (excess - pull.shifts) ** 2).sum(axis=(1, 2)) for pull, excess in pairs]
-        self.violation = np.nan_to_num(np.sum(parts, axis=0))
+        self.violation = np.where(current, np.sum(parts, axis=0), self.violation)
         self.point = self.bounds.join(self.descent.point, self.stiffness, self.pulls)
-        self.loss = np.where(self.descent.loss > 0, self.descent.loss, self.violation)
+        self.loss = np.maximum(self.descent.loss, self.violation)
 
     def step(self, slack: Array | float = 0) -> Array:
+        before = self.descent.point
         gain = self.descent.step(slack)
         self.steps += 1
-        self._publish()
+        self._publish(moved := (self.descent.point != before).any(axis=1))
         violation = self.violation
-        if self.steps % PERIOD == 0 and (due := gain < SETTLED * violation).any():
+        due = (gain < SETTLED * violation) & (moved | (gain < LOSS_NOISE))  # a failed trial says nothing of the point
+        if self.steps % PERIOD == 0 and due.any():
             self._update(due)
             self.descent.renew(due)
-            self._publish()
+            self._publish(due)
         return np.asarray(np.maximum(gain, violation))
 
     def _update(self, due: Array) -> None:
@@ -181,8 +191,9 @@ class Multipliers:
         self.stiffness[stalled] = np.minimum(STIFFENING * self.stiffness[stalled], STIFFEST)
         self.last_violation[due] = self.violation[due]
         shifted, excesses, sizes = self.standing
-        weights = self.stiffness[due, None, None] * (sizes[due] + FAINTEST)
+        wanted = self.stiffness[due, None, None] * (sizes[due] + FAINTEST)
         for cone, pull, columns, excess in zip(self.bounds.cones, self.pulls, shifted, excesses):
+            weights = np.maximum(wanted, SOFTENING * pull.weights[due])
             pull.shifts[due] = excess[due] * pull.weights[due] / weights
             pull.weights[due], pull.rises[due] = weights, cone.rises(columns[due])
 

@@ -24,6 +24,7 @@ from mlinc.solvers.spaces import Space
 
 SLICES, SHIFTING, SHARED = range(3)
 DAMPING = 1e-6  # of a mean slice's curvature; holds the profile of a component that a slice lacks
+SLACK = 0.02  # the share of its penalty's curvature that a free entry of a profile gets, lest it leap past its bound
 SAFE = 1e-11  # the share of its trace that makes the normal matrix of a row safe to invert
 
 
@@ -171,7 +172,8 @@ class Slices:
         penalty = _inner(slope, excess) - _inner(pull.weights * pull.shifts, pull.shifts)
         if not (self.held and axis == SLICES):
             slope = slope - unit * np.einsum("sir,sir->sr", unit, slope)[:, None]
-        return penalty, slope / norms, (excess != 0) * pull.weights / norms**2
+        engaged = np.where(excess != 0, 1, SLACK if axis == SHIFTING else 0)
+        return penalty, slope / norms, engaged * pull.weights / norms**2
 
     def _preconditioner(self, factors: Factors, springs: dict[int, Array]) -> Preconditioner:
         """The least-squares step in each of C, F, A and U, with the others fixed."""
@@ -212,7 +214,7 @@ class Slices:
             of_rows = _sprung(of_rows, springs[SHIFTING].reshape(p.shape))
             leverages = np.vecdot(_stacked(p), _stacked(p))[:, None] / self.rank
             of_f = of_f + identity * (leverages @ springs[SHIFTING])
-        return of_c, of_f, of_a, of_rows
+        return of_c, of_f, of_a, np.broadcast_to(of_rows, (*p.shape, self.rank))
 
 
 def _stacked(slices: Array) -> Array:
