@@ -41,6 +41,10 @@ GENERA = {
     "Sphingomonas": (-3.5, 0.0, 0.0),
 }
 
+WAVELENGTHS = np.arange(220, 360, 10)
+# Per substance: when it elutes in seconds, and the centres of its two bands of absorption in nm.
+ELUTING = [(17, 230, 275), (22, 250, 320), (27, 225, 300)]
+
 
 def write(name: str, rows: list[list[object]]) -> None:
     (HERE / name).parent.mkdir(exist_ok=True)
@@ -89,6 +93,20 @@ def microbiome(generator: np.random.Generator) -> None:
     write("gut_infants.csv", infants)
 
 
+def chromatograms(generator: np.random.Generator) -> None:
+    """Eight runs of unequal length. The peaks overlap, and drift by seconds together and by a little on their own."""
+    times, first, second = np.array(ELUTING).T
+    spectra = bell(WAVELENGTHS[:, None] - first, 14) + 0.7 * bell(WAVELENGTHS[:, None] - second, 18)
+    rows: list[list[object]] = [["run", "second", *WAVELENGTHS]]
+    for run, length in enumerate((46, 50, 42, 48, 44, 50, 45, 47), 1):
+        peaks = times + generator.uniform(-5, 5) + generator.normal(0, 0.1, 3)
+        cells = bell(np.arange(length)[:, None] - peaks, 3) * generator.uniform(10, 100, 3) @ spectra.T
+        cells += generator.normal(0, 0.5, cells.shape)
+        rows += [[f"run{run}", scan, *(f"{cell:.1f}" for cell in row)] for scan, row in enumerate(cells)]
+    write("chromatograms.csv", rows)
+
+
 if __name__ == "__main__":
     fluorescence(np.random.default_rng(1))
     microbiome(np.random.default_rng(2))
+    chromatograms(np.random.default_rng(3))
