@@ -20,7 +20,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import leading, lengths
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.cp_als import balanced, hadamard
-from mlinc.solvers.driver import Layout, Method, Run, Screen, Search, Settings, search
+from mlinc.solvers.driver import MOST_REFINED, Layout, Method, Run, Screen, Search, Settings, search
 from mlinc.solvers.poisson_counts import Counts
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.updates import Normal, exact_update, nearest
@@ -33,6 +33,7 @@ SMALLEST_LOADING = 1e-30  # under EM, which would otherwise run into subnormal n
 WARM_UP = 30  # EM sweeps, by which most starts are in their basin; a Newton sweep costs as much as three
 MANY_CELLS = 20_000  # from which a full screen of starts that fit noise would take minutes
 SHORT_SCREEN = 45  # sweeps; on simulated tables, starts at the true rank need 10 to 45
+SECOND_SCREEN = 60  # more sweeps for the best; a component of noise creeps on for hundreds
 WORKING_COPIES = 16  # of the cells, per start; more than are held, so that a batch of starts stays in the cache
 
 Update = Callable[[Sequence[Array], int, Array], Array]
@@ -131,10 +132,18 @@ class PoissonCp:
 
 
 class _ShortScreen(Screen):
-    """Where steps are dear, a start that has not soon converged goes on only if it is among the best."""
+    """Where steps are dear, a start that has not soon converged goes on only if it is among the best.
+
+    If even the best of those has still not converged, it is taken to fit noise, and is the only one to be refined.
+    """
 
     def run(self, points: Array, tolerance: float, iterations: int) -> list[Run]:
-        return super().run(points, tolerance, min(iterations, SHORT_SCREEN))
+        runs = super().run(points, tolerance, min(iterations, SHORT_SCREEN))
+        best = np.argsort([run.loss for run in runs], kind="stable")[:MOST_REFINED]
+        steps = min(max(iterations - SHORT_SCREEN, 0), SECOND_SCREEN)
+        for start, run in zip(best, self._continued([runs[start] for start in best], tolerance, steps)):
+            runs[start] = run
+        return runs
 
 
 def _feasible(space: Space, loadings: Array) -> Array:
@@ -151,8 +160,10 @@ def fit_poisson(
     if start is not None:
         found = search(newton, Layout.join(balanced([factor[None] / scale for factor in start])), settings)
     else:
-        kind = Screen if newton.size < MANY_CELLS else _ShortScreen
-        screen = kind(newton, warm_up=(problem.method(problem.em), WARM_UP) if problem.plain else None)
+        warm_up = (problem.method(problem.em), WARM_UP) if problem.plain else None
+        screen = Screen(newton, warm_up=warm_up)
+        if newton.size >= MANY_CELLS:
+            screen = _ShortScreen(newton, warm_up=warm_up, fits_noise=lambda run: not run.converged)
         found = search(newton, _starts(problem, settings), settings, screen)
     return [scale * factor for factor in problem.layout.split(found.best.point)], found
 

@@ -72,6 +72,16 @@ def test_increasing_loadings_are_as_good_as_those_of_direct_minimisation():
     assert figure(result, "deviance") <= least_deviance(counts, factors, [np.tri(6)] * 2) * (1 + 1e-7)
 
 
+def test_the_short_screen_of_a_large_table_reaches_the_same_optimum(monkeypatch):
+    counts, _ = simulated()
+    thorough = mlinc.fit(counts, "cp", 2, loss="poisson", solver={"starts": 6})
+    for name, value in {"MANY_CELLS": 0, "WARM_UP": 2, "SHORT_SCREEN": 4}.items():
+        monkeypatch.setattr(f"mlinc.solvers.poisson.{name}", value)
+    short = mlinc.fit(counts, "cp", 2, loss="poisson", solver={"starts": 6})
+    assert short.converged
+    assert short.fit_percent == pytest.approx(thorough.fit_percent, abs=1e-8)
+
+
 def test_a_design_per_component_is_as_good_as_direct_minimisation():
     counts, factors = simulated()
     designs = np.eye(3)[[0, 0, 1, 1, 2, 2]], np.eye(2)[[0, 1, 0, 1, 0, 1]]
