@@ -27,6 +27,7 @@ from mlinc.solvers.tucker import fit_tucker
 from mlinc.solvers.tucker_stack import fit_tucker_stack
 from mlinc.table import Table
 
+PLANES = ("options", "planes")
 LARGEST_AVERAGE = 250_000  # cells of the average matrix and of the joint plots, above which they are not written
 
 
@@ -78,7 +79,10 @@ class Tuckals3(Model):
         for axis, rank in problem.ranks.items():
             require_product(problem, rank, {n: size for n, size in sizes.items() if n != axis}, keys[axis])
         check_signs(problem, problem.ranks)
-        self.plane_axes(problem)
+        axes = self.plane_axes(problem)
+        if len(set(axes)) < len(axes) or not set(axes) <= set(problem.ranks):
+            message = "options.planes must name two different modes that each have a rank. Correct it."
+            raise InputError(message, PLANES)
         core = prod(problem.ranks.get(axis, size) for axis, size in enumerate(problem.data.shape))
         problem.data.cells.require_room_for(core, ("rank",), f"a core of {core:,} cells")
 
@@ -107,11 +111,7 @@ class Tuckals3(Model):
         return tuple(Block((axis,), tuple(range(rank)), turns=not problem.signed(axis)) for axis, rank in ranks)
 
     def plane_axes(self, problem: Specification) -> Sequence[int]:
-        key = ("options", "planes")
-        axes = [problem.data.axis(mode, key) for mode in self.options.planes or ()]
-        if len(set(axes)) < len(axes) or not set(axes) <= set(problem.ranks):
-            raise InputError("options.planes must name two different modes that each have a rank. Correct it.", key)
-        return axes
+        return [problem.data.axis(mode, PLANES) for mode in self.options.planes or ()]
 
     def why_fixed(self, problem: Specification) -> str:
         if any(map(problem.signed, problem.ranks)):

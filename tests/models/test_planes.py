@@ -29,3 +29,10 @@ def test_without_the_option_they_are_of_the_first_two_modes():
 def test_modes_that_span_no_plane_are_refused(planes):
     with pytest.raises(mlinc.InputError, match="two different modes that each have a rank"):
         mlinc.fit(ARRAY, "tuckals2", {"origin": 2, "destination": 2}, options={"planes": planes}, **KEYS)
+
+
+@pytest.mark.parametrize("model", ["tuckals3", "tuckals2"])
+def test_a_sweep_keeps_the_planes(model):
+    ranks = {"origin": "1..2", "destination": "1..2"} | ({"country": 2} if model == "tuckals3" else {})
+    result = mlinc.fit(ARRAY, model, ranks, options={"planes": ["origin", "destination"]}, **KEYS)
+    assert set(result.tables["joint_plot"]["mode"]) == {"origin", "destination"}
