@@ -102,10 +102,23 @@ def _threshold(problem: Problem, solution: Solution) -> float:
     """From the median residual. As many residuals as there are parameters can be made 0, so those are left out."""
     values, weights = problem.loss.as_cells(compared(problem, solution))
     roots = np.sqrt(weights)
-    sizes = (roots * np.abs(values - solution.fitted()))[weights > 0]
+    sizes = (roots * np.abs(values - solution.fitted()))[_noisy(values, weights > 0)]
     spent = min(problem.model.parameters(problem) / max(counted_cells(problem), 1), 0.9)
     scale = np.quantile(sizes, (1 + spent) / 2) / MEDIAN_DEVIATION
     return float(max(TUNING * scale, SMALLEST_THRESHOLD * _typical(roots * np.abs(values))))
+
+
+def _noisy(values: Array, counting: Array) -> Array:
+    """The cells that show the noise: not those of exactly 0, nor those of a value that most cells share.
+
+    Absent species and readings at a detection limit can all be fitted exactly. The scale would then fall to 0, and
+    every other cell would be an outlier.
+    """
+    usual = counting & (values == np.median(values[counting]))
+    noisy = counting & (values != 0)
+    if 2 * usual.sum() > counting.sum():
+        noisy &= ~usual
+    return np.asarray(noisy if noisy.any() else counting)
 
 
 def _typical(sizes: Array) -> float:

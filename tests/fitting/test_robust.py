@@ -50,3 +50,23 @@ def test_clean_data_give_nearly_least_squares_in_any_unit():
     assert robust.fit_percent == pytest.approx(plain.fit_percent, abs=0.05)
     assert robust.loadings["mode1"] == pytest.approx(plain.loadings["mode1"], abs=0.005)
     assert scaled.loadings["mode1"] == pytest.approx(robust.loadings["mode1"], abs=1e-6)
+
+
+@pytest.mark.parametrize("floor", [0.0, 1.0])
+def test_a_majority_of_equal_cells_does_not_make_outliers_of_all_others(floor):
+    counts = floor + np.random.default_rng(1).poisson(0.15, (12, 10, 6))
+    plain, robust = (mlinc.fit(counts, "cp", 1, loss=loss, solver={"starts": 2}) for loss in ("squares", "huber"))
+    assert robust.fit_percent == pytest.approx(plain.fit_percent, abs=2)
+    assert len(robust.tables["outliers"]["value"]) < 5
+
+
+def test_spikes_among_many_zeros_are_found():
+    generator = np.random.default_rng(2)
+    loadings = [(1 + generator.random((levels, 2))) * (generator.random((levels, 2)) < 0.6) for levels in (15, 12, 10)]
+    clean = outer(*loadings) * (1 + 0.05 * generator.standard_normal((15, 12, 10)))
+    assert (clean == 0).mean() > 0.5
+    spikes = generator.random(clean.shape) < 0.04
+    result = mlinc.fit(clean + 100 * spikes, "cp", 2, loss="huber", solver={"starts": 3})
+    for found, planted in zip(result.loadings.values(), loadings):
+        assert np.abs(unit(found).T @ unit(planted)).max(axis=0).min() > 0.99
+    assert spikes.sum() <= len(result.tables["outliers"]["value"]) < spikes.sum() + 10
