@@ -17,6 +17,11 @@ class Shape:
     kind: Kind
     order: Array
 
+    def take(self, levels: Array) -> "Shape":
+        """The shape along a sample of the levels, which keep their order."""
+        places = np.argsort(self.order)
+        return Shape(self.kind, np.argsort(places[levels], kind="stable"))
+
     def nearest(self, column: Array, weights: Array, *, nonnegative: bool) -> Array:
         """The column of this shape that is nearest in weighted least squares, by isotonic regression.
 
@@ -38,6 +43,12 @@ class Shape:
                     values[part], weights=weights[part], increasing=increasing
                 ).x
         return fitted
+
+    def upside_down(self, column: Array) -> bool:
+        """Whether the column would come nearer to this shape with the other sign."""
+        ones = np.ones(len(column))
+        own, other = (np.linalg.norm(each - self.nearest(each, ones, nonnegative=False)) for each in (column, -column))
+        return bool(other < own)
 
     def bounds(self, basis: Array, near: Array) -> list[Array]:
         """Matrices B such that `basis` t has this shape if B t ≥ 0 for one of them.

@@ -61,3 +61,29 @@ def test_planted_peaks_come_back_with_one_peak_each(formula):
     assert max(peaks(column) for column in free.loadings["time"].T) > 1
     assert (found.T @ curves / np.linalg.norm(curves, axis=0)).max(axis=0).min() > 0.98
     assert result.fit_percent > 100 / (1 + 0.2**2) - 0.5
+
+
+def test_a_shape_follows_the_levels_into_halves_and_bootstrap_samples():
+    generator = np.random.default_rng(0)
+    times = generator.permutation(12)
+    array = outer(np.column_stack([times**2 / 100, np.sqrt(times)]), *generator.standard_normal((2, 5, 2)))
+    result = mlinc.fit(
+        array + 1e-3 * generator.standard_normal(array.shape),
+        "cp",
+        2,
+        labels={"mode1": [str(time) for time in times]},
+        constraints={"mode1": {"monotone": "increasing"}},
+        analysis={"split_half": {"mode": "mode1", "splits": 1}, "bootstrap": {"mode": "mode1", "samples": 20}},
+        solver={"starts": 3, "tolerance": 1e-7},
+    )
+    assert min(result.tables["split_half"]["lowest"]) > 0.99
+    intervals = result.tables["bootstrap_mode2"]
+    assert np.subtract(intervals["upper"], intervals["lower"]).max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_start_finds_peaks_whose_sign_is_free(seed):
+    bells = np.exp(-((np.arange(20)[:, None] - [3, 7, 12, 16]) ** 2) / 6)
+    array = outer(bells, *np.random.default_rng(seed).standard_normal((2, 6, 4)))
+    result = mlinc.fit(array, "cp", 4, constraints={"mode1": {"unimodal": True}}, solver={"starts": 1})
+    assert result.fit_percent > 99.999
