@@ -13,7 +13,9 @@ from math import prod
 import numpy as np
 
 from mlinc.algebra.products import Array, mode_product
-from mlinc.errors import InputError, Notice, dotted
+from mlinc.algebra.subspaces import contains
+from mlinc.algebra.tensor import Dense
+from mlinc.errors import InputError, Notice, dotted, quoted
 from mlinc.fitting.solution import Solution
 from mlinc.fitting.specification import Specification
 from mlinc.solvers.spaces import Space
@@ -33,6 +35,45 @@ def check_signs(problem: Specification, reduced: Collection[int]) -> None:
             )
     if any(problem.signed(axis) for axis in reduced):
         problem.data.cells.require_in_memory(("nonnegative",), "a non-negative core or its loadings")
+
+
+def require_positive_means(problem: Specification) -> None:
+    """Refuse a design that holds a level at 0 although it has counts, for their deviance would be infinite."""
+    for axis, constraint in problem.constraints:
+        bases = [dimension.basis(axis) for dimension in problem.dimensions]
+        held = ~np.any([_can_be_positive(basis, problem.data.shape[axis]) for basis in bases], axis=0)
+        if held.any() and (held := held & _has_counts(problem, axis)).any():
+            levels = quoted([problem.data.labels[axis][level] for level in np.flatnonzero(held).tolist()], 5)
+            raise InputError(
+                f"{dotted(constraint.key)} allows no positive loading for {levels}, whose counts loss: poisson then "
+                "cannot fit. Give the design an intercept.",
+                constraint.key,
+            )
+
+
+def _can_be_positive(basis: Array | None, levels: int) -> Array:
+    """Per level, whether a non-negative column in the span of `basis` is positive there.
+
+    The sum of such columns is one too, so one linear programme finds them all: maximise Σ s with B t ≥ s, 0 ≤ s ≤ 1.
+    """
+    if basis is None or contains(basis, np.ones((levels, 1))):
+        return np.ones(levels, bool)
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    terms = basis.shape[1]
+    rows = sparse.hstack([sparse.csr_array(-basis), sparse.eye_array(levels)])
+    costs, bounds = np.repeat([0, -1], [terms, levels]), [(None, None)] * terms + [(0, 1)] * levels
+    found = linprog(costs, rows, np.zeros(levels), bounds=bounds).x  # type: ignore[call-overload]
+    return np.ones(levels, bool) if found is None else found[terms:] > 0.5
+
+
+def _has_counts(problem: Specification, axis: int) -> Array:
+    data, loss = problem.data, problem.loss
+    cells = data.tensor if loss.counts_all(data) else Dense(loss.as_cells(data.values)[0])
+    sides = [axis, axis + 1] if problem.paired and axis == problem.ways - 2 else [axis]
+    ones = [{n: np.ones((size, 1)) for n, size in enumerate(data.shape) if n != side} for side in sides]
+    return np.asarray(np.any([cells.project(others).ravel() > 0 for others in ones], axis=0))
 
 
 def core_space(problem: Specification, unreduced: Collection[int], columns: int) -> Space:

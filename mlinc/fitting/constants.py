@@ -10,7 +10,6 @@ trivial. Each B(c) is scaled to a sum of squares of 1, so nothing is gained by s
 lies between the value that makes the shortest distance 0 and one that makes all distances nearly equal.
 """
 
-from mlinc.algebra.subspaces import column_basis
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ import numpy as np
 
 from mlinc import progress
 from mlinc.algebra.products import Array
+from mlinc.algebra.subspaces import column_basis
 from mlinc.algebra.tensor import Dense, everything
 from mlinc.errors import InputError, quoted
 from mlinc.fitting.misfit import compared
@@ -197,7 +197,7 @@ def trivial_constants(problem: Specification, solution: Solution) -> str | None:
     """In words, which constants are running away, if any are."""
     if not len(trivial := np.flatnonzero(_shortest_over_range(problem, solution) > TRIVIAL)):
         return None
-    names = [problem.data.labels[0][table] for table in trivial]
+    names = [problem.data.labels[0][table] for table in trivial.tolist()]
     whose = f" of {problem.data.modes[0]} {quoted(names, 5)}" if problem.ways == 3 else ""
     remedy = "Drop those levels, or remove" if problem.ways == 3 else "Remove"
     return (
