@@ -17,6 +17,7 @@ from mlinc.fitting.cones import check_signs, core_space, review_cones, with_simp
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Clash, Model, require_room
+from mlinc.fitting.ridge import ridge_remedy
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification, Target
 from mlinc.job.section import Caseless, Section, refuse, shorthand
@@ -357,7 +358,7 @@ def _diverging_unseen(problem: Specification, solution: DedicomSolution) -> str 
         excess = np.abs(unseen).max() / np.abs(seen).max()
         if excess > IMPLAUSIBLE or (excess > SUSPECT and (unseen**2).sum() > (seen**2).sum()):
             where = "missing or ignored cells" if problem.data.incomplete else "ignored diagonal"
-            ridge = "Raise ridge" if problem.loss.ridge else "Add `ridge: 0.01`"
+            ridge = ridge_remedy(problem).capitalize()
             if solution.bias and not solution.bias.on_data:  # which could grow to make up for a shrunken core
                 ridge += " and drop the bias"
             return (

@@ -25,6 +25,7 @@ from mlinc.algebra.tensor import Dense
 from mlinc.solvers.anderson import Anderson
 from mlinc.solvers.cells import CellLoss
 from mlinc.solvers.cores import Core, column_pairs
+from mlinc.solvers.dedicom import STOPPED
 from mlinc.solvers.driver import Layout, Method, Search, Settings, search
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.updates import Normal, exact_update, nearest
@@ -49,13 +50,15 @@ class Blocks:
 class Nonnegative:
     """`spaces` has the reduced modes. If `paired`, the last axis has the loadings of the one before it.
 
-    A list of `blocks` holds the loadings in the order of `spaces`, and then the core's blocks.
+    A list of `blocks` holds the loadings in the order of `spaces`, and then the core's blocks. No step may take the
+    model above `ceiling`, which stops a start that is running away in the cells that do not count.
     """
 
     loss: CellLoss
     spaces: Mapping[int, Space]
     core: Core
     paired: bool = False
+    ceiling: float | None = None
 
     @cached_property
     def block_spaces(self) -> list[Space]:
@@ -104,6 +107,8 @@ class Nonnegative:
             core = self.whole_core(blocks)
             squares = core * project_each(core, self._ridge_grams(blocks))
             losses = losses + self.loss.ridge * squares.reshape(len(core), -1).sum(axis=1)
+        if self.ceiling is not None:
+            losses[model.reshape(len(model), -1).max(axis=1) > self.ceiling] = np.inf
         return model, losses
 
     def sweep(self, points: Array) -> tuple[Array, Array]:
@@ -212,6 +217,9 @@ def fit_nonnegative(
     loss, norm = problem.loss.normalised()
     problem = replace(problem, loss=loss)
     first = _starts(problem, settings) if start is None else _balanced(problem, start, norm)
+    if problem.paired and not loss.weights.all():
+        highest = problem.model([block[:1] for block in first]).max()  # a given start may be at an earlier ceiling
+        problem = replace(problem, ceiling=max(STOPPED * np.abs(loss.values).max(), 1.01 * highest))
     found = search(problem.method, Layout.join(first), settings)
     blocks = problem.resized(problem.layout.split(found.best.point[None]), np.array([norm]))
     loadings = {axis: block[0] for axis, block in zip(problem.spaces, blocks)}

@@ -1,5 +1,7 @@
 """DEDICOM's divergence in the cells that do not count, with any bias."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -29,10 +31,28 @@ def test_runaway_is_stopped_and_told(bias):
     assert np.abs(result.fitted()).max() < 100 * with_a_hub().max()
 
 
-def test_the_advice_works():
-    result = mlinc.fit(with_a_hub(), "dedicom", 2, options={"diagonal": "ignore"}, ridge=0.01, solver={"starts": 3})
+LOSSES = [{}, {"weights": np.full((9, 9), 1e-4)}, {"weights": np.full((9, 9), 1e4)}, {"loss": "poisson"}]
+
+
+def hub_fit(**keys):
+    return mlinc.fit(100 * with_a_hub(), "dedicom", 2, options={"diagonal": "ignore"}, solver={"starts": 2}, **keys)
+
+
+@pytest.mark.parametrize("keys", LOSSES)
+def test_under_any_loss_the_runaway_is_stopped_and_the_advice_works(keys):
+    diverged = hub_fit(**keys)
+    assert np.abs(diverged.fitted()).max() < 31 * 100 * with_a_hub().max()
+    (message,) = (notice.message for notice in diverged.warnings if notice.code == "degenerate")
+    result = hub_fit(ridge=float(re.search(r"`ridge: (.*)`", message)[1]), **keys)
     assert result.converged
-    assert "degenerate" not in codes(result)
+    assert not {"degenerate", "strong_ridge"} & set(codes(result))
+    counts = ~np.eye(9, dtype=bool)
+    assert result.fitted()[counts].sum() == pytest.approx(100 * with_a_hub()[counts].sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("keys", [{"weights": np.full((9, 9), 0.01)}, {"loss": "poisson"}])
+def test_a_ridge_that_is_stronger_than_it_looks_is_told(keys):
+    assert "strong_ridge" in codes(hub_fit(ridge=0.01, **keys))
 
 
 @pytest.mark.parametrize("bias", BIASES)
