@@ -9,6 +9,7 @@ from mlinc.analysis.shares import extends_unseen, model_squares
 from mlinc.errors import Notice, quoted
 from mlinc.fitting.misfit import compared, in_plain_squares
 from mlinc.fitting.problem import Problem
+from mlinc.fitting.ridge import review_ridge, ridge_remedy
 from mlinc.fitting.solution import Solution
 
 DEGENERATE_COSINE = -0.85
@@ -51,7 +52,7 @@ def cautions(problem: Problem, solution: Solution) -> list[Notice]:
             "Lower the rank."
         )
         notices.append(Notice("surplus", message))
-    return notices + problem.model.review(problem, solution)
+    return notices + review_ridge(problem) + problem.model.review(problem, solution)
 
 
 def _surplus(problem: Problem, solution: Solution) -> str:
@@ -97,7 +98,7 @@ def degeneracy(problem: Problem, solution: Solution) -> str | None:
 def _remedy(problem: Problem) -> str:
     if "ridge" not in problem.model.offers:
         return "Lower the rank, or constrain a mode."
-    return f"Lower the rank, constrain a mode, or {'raise ridge' if problem.loss.ridge else 'add `ridge: 0.01`'}."
+    return f"Lower the rank, constrain a mode, or {ridge_remedy(problem)}."
 
 
 def core_consistency(problem: Problem, solution: Solution) -> float | None:

@@ -135,6 +135,10 @@ class Constraint:
             excluded=None if self.excluded is None else self.excluded[levels],
         )
 
+    def for_sample(self, levels: Array) -> "Constraint":
+        """Where the data's levels are drawn too, a shape goes with them. A shuffled design leaves it in place."""
+        return replace(self.take(levels), shape=self.shape.take(levels) if self.shape else None)
+
 
 def _root(metric: Array | None) -> Array | None:
     """An R with R′R = W."""

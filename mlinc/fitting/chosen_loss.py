@@ -11,6 +11,7 @@ from mlinc.algebra.sparse_draws import MOST_EVENTS
 from mlinc.algebra.tensor import Tensor
 from mlinc.data.array import first_cell
 from mlinc.errors import InputError, dotted
+from mlinc.fitting.cones import require_positive_means
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.specification import Specification
@@ -29,6 +30,7 @@ def with_loss_of(recipe: Recipe, problem: Problem, weights: Array | None) -> Pro
         problem.data.cells.require_in_memory(KEY, what)
     if problem.loss.likelihood.nonnegative:
         _require_counts(problem)
+        require_positive_means(problem)
     return problem
 
 

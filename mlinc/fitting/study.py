@@ -102,7 +102,7 @@ class Study:
         target = _finish(bench, problem.model)
         usable_total(0 if bench.vanished else bench.array.observed_squares)
         sample = replace(problem, target=replace(target, loss=target.loss.for_sample(problem.loss, axis, levels)))
-        sample = sample.with_constraints(lambda n, constraint: constraint.take(levels) if n == axis else constraint)
+        sample = sample.with_constraints(lambda n, each: each.for_sample(levels) if n == axis else each)
         metrics = sample.metrics
         sample = sample.with_constraints(lambda n, constraint: constraint.in_metric(metrics.get(n)))
         check(sample)

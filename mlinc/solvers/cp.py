@@ -20,7 +20,7 @@ from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp_als import Cp, balanced
 from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
 from mlinc.solvers.cp_redraw import feasible, fits_noise, random_points, redraw_each, redraw_weak
-from mlinc.solvers.driver import Layout, Screen, Search, Settings, search
+from mlinc.solvers.driver import Layout, Screen, Search, Settings, descend, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
 SPARE = 3  # directions kept beyond the rank when a mode is compressed, as noise mixes the weakest with the next
@@ -28,6 +28,7 @@ FAITHFUL = 0.97  # congruence between a component of the stand-in and of the tru
 WARM_UP = 3  # ALS sweeps before Gauss–Newton, whose quadratic model is poor at a random point
 FEW_MISSING = 0.9  # the observed share above which a rough model can fill the gaps without leading the search
 FILL_ROUNDS = 3  # enough for a stand-in, which only has to tell the optima apart
+SHAPELESS_SWEEPS = 50  # after which the components are distinct enough to tell which way up each is
 SHARED_MASK = 4  # levels that share their weights, from which a weighted step costs little more than a plain one
 
 
@@ -92,7 +93,27 @@ def _starts(problem: Cp, settings: Settings) -> Array:
         count = min(problem.rank, problem.tensor.shape[axis])
         factor[0, :, :count] += leading(problem.tensor, axis, count)
     points[0] = feasible(problem, rational)[0]
+    if any(space.shapes.keys() - space.nonnegative for space in problem.spaces):
+        points[::2] = _right_way_up(problem, points[::2])
     return points
+
+
+def _right_way_up(problem: Cp, points: Array) -> Array:
+    """Rough fits without the shapes, in which each shaped column then takes the sign that suits it.
+
+    No step can turn a column over, so otherwise only one start in 2^rank would have all the right signs.
+    """
+    relaxed = replace(problem, spaces=[replace(space, shapes={}) for space in problem.spaces])
+    points = np.array([run.point for run in descend(relaxed.alternating(), points, 1e-6, SHAPELESS_SWEEPS)])
+    factors = problem.layout.split(points)
+    for space, factor in zip(problem.spaces, factors):
+        for r, shape in space.shapes.items():
+            free = [other for own, other in zip(problem.spaces, factors) if r not in own.signed]
+            if free and r not in space.nonnegative:
+                turned = [shape.upside_down(column) for column in factor[:, :, r]]
+                factor[turned, :, r] *= -1
+                free[0][turned, :, r] *= -1
+    return Layout.join(factors)
 
 
 def _search_complete(problem: Cp, settings: Settings) -> Search:
