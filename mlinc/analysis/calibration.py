@@ -60,6 +60,12 @@ def calibrate(problem: Problem, solution: Solution, standards: Standards) -> Ans
         "concentrations": Table.labelled({mode: list(labels) * len(parts)}, {"substance": names, **columns}),
     }
     notices = [notice for substance in substances for notice in _cautions(substance, mode, labels)]
+    if mode in problem.target.history.scaled_early:
+        message = (
+            f"{mode} was scaled before a step that mixes its levels or changes their unit, so the scaling cannot be "
+            f"undone, and the estimates are biased. Put `scale: {mode}` last."
+        )
+        notices.insert(0, Notice("scaled_early", message))
     methods = (
         f"We matched components to {counted(len(substances), 'substance')} by correlation, regressed each component's "
         f"amounts on the known ones, and inverted the lines, with {LEVEL:.0%} intervals by Fieller's theorem. "

@@ -19,7 +19,11 @@ def trace_share(problem: Problem, solution: Solution) -> Answer:
         return Answer()
     metric = problem.metrics.get(problem.ways - 1)
     total = _data_trace(problem, solution, metric)
-    return Answer(fit_columns={"trace_percent": 100 * _fitted_trace(solution, metric) / total if total > 0 else None})
+    if not total > 0:
+        return Answer(fit_columns={"trace_percent": None})
+    percent = 100 * _fitted_trace(solution, metric) / total
+    sentence = f"Of the total inertia, the fitted axes hold {percent:.2f}% (trace_percent)."
+    return Answer(sentences=[sentence], fit_columns={"trace_percent": percent})
 
 
 def _data_trace(problem: Problem, solution: Solution, metric: Array | None) -> float:

@@ -92,6 +92,10 @@ class Step(Section):
 def _step(value: Any) -> Any:
     if not isinstance(value, str):
         return value
+    if value in ("ln", "log2", "log10"):
+        raise refuse(
+            f"is {value!r}, which is no step. Use 'log', the natural logarithm: any other is a multiple of it."
+        )
     if example := EXAMPLES.get(Step.synonyms.get(value, value)):
         raise refuse(f"is {value!r} alone. Say what it applies to, as in '{example}'.")
     return {value: True}

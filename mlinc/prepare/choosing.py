@@ -15,6 +15,7 @@ from mlinc.prepare.conditions import SHARES, levels_where
 from mlinc.prepare.workbench import Workbench
 
 MOST_NAMED = 8  # levels in a sentence; run.json lists all
+RANGE = re.compile(r"(\d+(?:\.\d+)?)(?:\.\.|-|:)(\d+(?:\.\d+)?)")
 
 
 def keep(bench: Workbench, choices: Mapping[str, Choice], key: Key) -> None:
@@ -59,9 +60,11 @@ def _dropped(bench: Workbench, axis: int, choice: Choice, key: Key) -> Array:
 
 def _leaving_some(bench: Workbench, axis: int, going: Array, key: Key) -> Array:
     if going.all():
-        labels = quoted(bench.array.labels[axis], 5)
-        message = f"{dotted(key)} leaves no level of {bench.array.modes[axis]!r}, whose labels are {labels}."
-        raise InputError(f"{message} Correct it.", key)
+        message = f"{dotted(key)} leaves no level of {bench.array.modes[axis]!r}"
+        for notice in bench.array.notices:  # a misspelt category is the likely cause
+            if notice.message.startswith(f"{dotted(key)} compares "):
+                raise InputError(f"{message}. It{notice.message.removeprefix(dotted(key))}", key)
+        raise InputError(f"{message}, whose labels are {quoted(bench.array.labels[axis], 5)}. Correct it.", key)
     return going
 
 
@@ -89,10 +92,17 @@ def _raw_levels(bench: Workbench, axis: int, wanted: Sequence[str], key: Key) ->
     if len(places) and places.min() < 0:
         label = wanted[int(places.argmin())]
         message = f"{dotted(key)} names {label!r}, which is not a level of {bench.array.modes[axis]!r}."
-        is_condition = any(sign in label for sign in "<>=")
-        hint = "Write a condition without the [brackets]." if is_condition else suggestion(label, labels)
-        raise InputError(f"{message} {hint}", key)
+        raise InputError(f"{message} {_hint(label, bench.array.modes[axis], labels)}", key)
     return places
+
+
+def _hint(label: str, mode: str, labels: Sequence[str]) -> str:
+    if any(sign in label for sign in "<>="):
+        return "Write a condition without the [brackets]."
+    if (ends := RANGE.fullmatch(label)) and np.isfinite(Numerals(".").many(labels)).all():
+        name = mode if mode.isidentifier() else f"`{mode}`"
+        return f'For a range in keep or drop, write "{ends[1]} <= {name} <= {ends[2]}".'
+    return suggestion(label, labels)
 
 
 def _places(wanted: Sequence[str], labels: Sequence[str]) -> Array:
@@ -121,6 +131,7 @@ def subtract(bench: Workbench, blanks: Mapping[str, str], key: Key) -> None:
         bench.apply(np.subtract, blank)
         bench.uncentre(axis)
         bench.removed.append(np.abs(np.nan_to_num(blank)))
+        bench.entangle(axis)
         bench.sizes.pop(axis, None)
         bench.missing, mode = bench.array.missing, bench.array.modes[axis]
         words = f"corrected by subtracting {mode} {label!r}, which was dropped"

@@ -1,14 +1,16 @@
 """What the names in a condition stand for: labels, attributes, a level's shares, or a cell's value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from mlinc.algebra.products import Array
+from mlinc.data.attributes import Attribute
 from mlinc.data.labels import match
 from mlinc.errors import InputError, Key, dotted, suggestion
 from mlinc.expressions import Expression, Lookup
+from mlinc.expressions.syntax import COMPARISONS, Node
 from mlinc.job.steps import Step
 from mlinc.prepare.workbench import Workbench
 
@@ -56,6 +58,7 @@ def _holds(bench: Workbench, condition: Expression, lookup: Lookup) -> Array:
 
 def _of_level(bench: Workbench, axis: int, condition: Expression, name: str) -> Array:
     if name in SHARES:
+        _refuse_percentages(condition, name)
         return _share(bench, axis, name, condition.key)
     array, own = bench.array, bench.sharing(axis)
     if not (owners := [other for other in own if _has(bench, other, name)]):
@@ -63,7 +66,37 @@ def _of_level(bench: Workbench, axis: int, condition: Expression, name: str) -> 
         raise condition.refuse(
             f"uses {name!r}, but mode {array.modes[axis]!r} has no such attribute. {suggestion(name, offered)}"
         )
-    return array.attribute(owners[0], name, condition.key, blanks=True).values
+    return _values(array.attribute(owners[0], name, condition.key, blanks=True), condition, name)
+
+
+def _numbers_against(condition: Expression, name: str) -> Iterator[Node]:
+    """What the name is compared with, where that is made of numbers alone."""
+    for node in condition.tree.walk():
+        if node.is_operator(*COMPARISONS):
+            left, right = node.parts
+            left = left.parts[1] if left.is_operator(*COMPARISONS) else left  # a < b < c
+            for own, other in (left.bare, right.bare), (right.bare, left.bare):
+                only_numbers = all(part.kind in ("number", "operator") for part in other.walk())
+                if own.kind == "name" and own.value == name and only_numbers:
+                    yield other
+
+
+def _refuse_percentages(condition: Expression, share: str) -> None:
+    for number in _numbers_against(condition, share):
+        if number.kind == "number" and float(number.value) > 1:
+            raise condition.refuse(
+                f"compares {share} with {number.value}, but a share lies between 0 and 1. For 90%, write 0.9."
+            )
+
+
+def _values(attribute: Attribute, condition: Expression, name: str) -> Array:
+    """Without its quotes, 2024-03-31 is the number 1990, and every day since 1975 would lie after it."""
+    if attribute.kind == "date" and (number := next(_numbers_against(condition, name), None)):
+        raise condition.refuse(
+            f"compares the dates of {name} with {number.source}, which is read as a number. "
+            "Write a whole date in quotes, as in '2024-03-31'."
+        )
+    return attribute.values
 
 
 def _has(bench: Workbench, axis: int, name: str) -> bool:
@@ -101,7 +134,7 @@ def _of_cells(bench: Workbench, condition: Expression, name: str) -> Array:
     entry = f"statistic_{dotted(condition.key)}_{condition.names.index(name)}"
     if bench.known is None:
         axis, holder, column = _owner(bench, condition, name)
-        values = bench.array.attribute(holder, column, condition.key, blanks=True).values
+        values = _values(bench.array.attribute(holder, column, condition.key, blanks=True), condition, name)
         bench.statistics[entry] = np.array([text or "" for text in values]) if values.dtype == object else values
         bench.statistics |= {f"{entry}_axis": np.array(axis), f"{entry}_levels": bench.levels[axis]}
         return bench.along(axis, values)

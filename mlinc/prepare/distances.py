@@ -3,6 +3,7 @@
 The metrics are those of `vegdist` in R's vegan. Missing cells are made up for in proportion, as in R's `dist`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.data.array import Origin, first_cell
 from mlinc.errors import InputError, Key, dotted, quoted
-from mlinc.job.steps import Metric, Profiles
+from mlinc.job.steps import Metric, Profiles, Step
 from mlinc.prepare.empty import leave_out_unobserved
 from mlinc.prepare.workbench import Workbench
 
@@ -34,6 +35,7 @@ def profile_distances(bench: Workbench, profiles: Profiles, key: Key) -> None:
     array, slices = bench.array, [axis for axis in range(bench.ways) if axis not in (between, over)]
     tables = array.values.transpose(*slices, between, over).reshape(-1, array.shape[between], array.shape[over])
     values = np.array([distances(table, profiles.metric) for table in tables])
+    bench.change_unit()
     axes = [*slices, between, between]
     modes = (*(array.modes[axis] for axis in axes[:-1]), f"other_{array.modes[between]}")
     labels = tuple(array.labels[axis] for axis in axes)
@@ -42,9 +44,19 @@ def profile_distances(bench: Workbench, profiles: Profiles, key: Key) -> None:
     bench.sources, bench.levels = [bench.sources[axis] for axis in axes], [bench.levels[axis] for axis in axes]
     bench.form = replace(bench.form, paired=True, symmetric=True, ignore_diagonal=False)
     bench.fresh = 0 if bench.fresh in slices else None
-    bench.change_unit()
     words = f"turned into {NAMES[profiles.metric]} between the profiles of {profiles.between} over {profiles.over}"
     bench.tell(key, words)
+
+
+def warn_of_raw_distances(bench: Workbench, later: Sequence[Step]) -> None:
+    """For a model that does not take distances as such. Steps that go on to centre them show that this is meant."""
+    if not any(step.center for step in later):
+        bench.warn(
+            "raw_distances",
+            "The distances of profile_distances are not fitted as dissimilarities, so the loadings are no map of "
+            "them, and the fit may be mostly that of their mean. For an ordination, use dcdd (one table) or lincinds "
+            "(several) with `options: {input: dissimilarities}`.",
+        )
 
 
 def _check_abundances(bench: Workbench, between: int, over: int, key: Key) -> None:

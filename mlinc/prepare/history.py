@@ -31,3 +31,9 @@ class History:
     sizes: Mapping[int, Array] = field(default_factory=dict)
     missing: int = 0
     jointly_centred: tuple[tuple[int, ...], ...] = ()  # sets of two or more axes over which the cells add up to 0
+    scaled_early: frozenset[str] = frozenset()  # modes that were scaled before a step that keeps it from being undone
+
+    def dropped(self, mode: str) -> set[str]:
+        """The labels that a mode has lost, even if it is itself gone from the prepared array."""
+        own = (deed.facts for deed in self.deeds if deed.facts.get("mode") == mode)
+        return {label for facts in own for label in facts["dropped"]}

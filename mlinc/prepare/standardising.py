@@ -30,6 +30,7 @@ def subtract_mean(bench: Workbench, axes: tuple[int, ...], key: Key) -> None:
     count, (total,) = bench.observed(axes, key), bench.moments(axes, (1,), key)
     mean = bench.recorded(axes, total / np.where(count > 0, count, np.nan))
     bench.apply(np.subtract, mean)
+    bench.entangle(*axes)
     bench.zero_sums.add(axes)
     bench.removed.append(np.abs(np.nan_to_num(mean)))
 

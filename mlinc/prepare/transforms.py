@@ -53,6 +53,7 @@ log1p = Transform(np.log1p, np.less_equal, -1, "-1 or less", _SHIFT, "transforme
 
 def add(bench: Workbench, number: float, key: Key) -> None:
     bench.apply(np.add, np.full([1] * bench.ways, number))
+    bench.entangle(*bench.sizes)
     bench.zero_sums.clear()
     bench.tell(key, f"shifted by {number}")
 

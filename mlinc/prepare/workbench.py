@@ -56,6 +56,7 @@ class Workbench:
     zero_sums: set[tuple[int, ...]] = field(default_factory=set)  # the sets of axes over which the cells add up to 0
     removed: list[Array] = field(default_factory=list)  # the size of each mean that was subtracted
     sizes: dict[int, Array] = field(default_factory=dict)
+    scaled_early: set[str] = field(default_factory=set)  # the modes whose `scale` cannot be undone
     deeds: list[Deed] = field(default_factory=list)
     missing: int = 0
     owned: bool = False  # whether the cells are a private copy, which may be overwritten
@@ -129,7 +130,12 @@ class Workbench:
 
     def change_unit(self) -> None:
         """After a step that is not linear, the means and sizes of earlier steps say nothing of the cells."""
+        self.entangle(*self.sizes)
         self.zero_sums, self.removed, self.sizes = set(), [], {}
+
+    def entangle(self, *axes: int) -> None:
+        """Note that multiplying these axes' levels by their sizes would no longer undo an earlier `scale`."""
+        self.scaled_early |= {self.array.modes[axis] for axis in axes if axis in self.sizes}
 
     def uncentre(self, *axes: int) -> None:
         """Note that sums over any of these axes are no longer 0."""
@@ -233,7 +239,15 @@ class Workbench:
     @property
     def history(self) -> History:
         jointly = tuple(sorted(summed for summed in self.zero_sums if len(summed) > 1))
-        return History(tuple(self.deeds), tuple(self.sources), tuple(self.levels), self.sizes, self.missing, jointly)
+        return History(
+            deeds=tuple(self.deeds),
+            sources=tuple(self.sources),
+            levels=tuple(self.levels),
+            sizes=self.sizes,
+            missing=self.missing,
+            jointly_centred=jointly,
+            scaled_early=frozenset(self.scaled_early),
+        )
 
 
 def taken(array: LabelledArray, axis: int, levels: Array) -> LabelledArray:

@@ -109,3 +109,13 @@ def test_misspelt_label_is_warned_of():
 def test_what_cannot_be_calibrated_is_refused(known, keys, message):
     with pytest.raises(mlinc.InputError, match=message):
         calibrated(known, **keys)
+
+
+@pytest.mark.parametrize(
+    ("step", "spoils"),
+    [({"center": "sample"}, True), ({"subtract": {"sample": "s11"}}, True), ("sqrt", True), ({"center": "em"}, False)],
+)
+def test_scaling_that_cannot_be_undone_gets_a_warning(step, spoils):
+    job = {"known": standards(), "solver": {"starts": 2}}
+    assert ("scaled_early" in codes(calibrated(**job, preprocess=[{"scale": "sample"}, step]))) == spoils
+    assert "scaled_early" not in codes(calibrated(**job, preprocess=[step, {"scale": "sample"}]))

@@ -167,3 +167,32 @@ def test_array_with_nothing_left_is_refused(here):
     data = here.wide("zeros.csv", np.zeros(CUBE.shape), MODES)
     with pytest.raises(Exception, match="nothing to fit"):
         inputs_of(here, model="parafac", data=data, rank=1, preprocess=[{"scale": "em"}])
+
+
+VISITS = "sample,day,site\n" + "".join(
+    f"{label},2024-0{n + 1}-15,{'ab'[n % 2]}{'xy'[n % 2]}z\n" for n, label in enumerate(LABELS[0])
+)
+
+
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        ({"keep": {"sample": "day > 2024-03-31"}}, "with 2024-03-31, which is read as a number"),
+        ({"drop": {"sample": "'2024-02-01' < day < 2025"}}, "with 2025, which is read as a number"),
+        ({"mask": "31/3/2024 < day and em == 300"}, "Write a whole date in quotes"),
+        ({"keep": {"em": "share_zero < 90"}}, "a share lies between 0 and 1"),
+        ({"keep": {"sample": "site == 'axzz'"}}, "Did you mean 'axz'?"),
+        ({"keep": {"em": "310..330"}}, '"310 <= em <= 330"'),
+        ("log10", "Use 'log'"),
+    ],
+)
+def test_common_slips_are_refused_with_their_remedy(here, step, words):
+    here.write("visits.csv", VISITS)
+    assert words in here.refusal(**cube_job(here, step, attributes={"sample": "visits.csv"}))
+
+
+@pytest.mark.parametrize("condition", ["day > '2024-03-31'", "day - '2024-03-01' > 30", "day > '2024-03-01' + 30"])
+def test_dates_in_quotes_can_be_reckoned_with(here, condition):
+    here.write("visits.csv", VISITS)
+    kept = prepared(here, {"keep": {"sample": condition}}, attributes={"sample": "visits.csv"})
+    assert list(kept.labels[0]) == ["s3", "s4", "s5"]

@@ -67,3 +67,17 @@ def test_abundances_cannot_be_negative_and_should_not_be_all_zero():
         mlinc.fit(DUNE, "dcdd", 2, preprocess=[{"center": "site"}, step("bray_curtis")], **job)
     padded = np.vstack([DUNE, np.zeros((2, 30))])
     assert "empty_profile" in codes(mlinc.fit(padded, "dcdd", 2, preprocess=[step("jaccard")], **job))
+
+
+def test_distances_that_are_fitted_as_a_plain_table_get_a_warning():
+    job, steps = {"modes": ["site", "species"]}, [step("bray_curtis")]
+    assert codes(mlinc.fit(DUNE, "dcdd", 2, preprocess=steps, **job)) == ["raw_distances"]
+    assert not codes(mlinc.fit(DUNE, "dcdd", 2, preprocess=steps, options={"input": "dissimilarities"}, **job))
+    assert not codes(mlinc.fit(DUNE, "dcdd", 2, preprocess=[*steps, {"center": ["site", "other_site"]}], **job))
+
+
+def test_summary_states_the_share_of_the_inertia():
+    job = {"modes": ["site", "species"], "options": {"input": "dissimilarities"}}
+    result = mlinc.fit(DUNE, "dcdd", 2, preprocess=[step("euclidean")], **job)
+    squares = np.linalg.svdvals(DUNE - DUNE.mean(0)) ** 2
+    assert f"axes hold {squares[:2].sum() / squares.sum():.2%} (trace_percent)" in " ".join(result.summary())
