@@ -22,6 +22,7 @@ MOST_RESIDUALS = 10_000  # dots; more would only blacken the cloud
 LARGEST_RESIDUALS = 2 * 10**7  # cells, above which the residuals are not formed for a picture
 MOST_OUTLIERS = 15  # that are named
 MOST_HISTORIES = 50
+NEARLY_ALL = 95  # percent; above it, the levels' fits look alike on an axis from 0 to 100
 CLOSEST = 1e-9  # percentage points from the best fit, below which only rounding differs
 
 
@@ -35,6 +36,7 @@ def level_fits(results: Results) -> Iterator[Picture]:
             barred += [table] if len(table) <= MOST_BARS else []
     text = caption(
         "The dashed line is the overall fit.",
+        "As that is close to 100%, the panels show what is left." if results.solution.fit_percent > NEARLY_ALL else "",
         "Orange marks an outlying residual." if any(table["high_residual"].any() for table in barred) else "",
         "Many levels are shown along their axis, or else as a histogram." if len(barred) < len(panels) else "",
     )
@@ -46,7 +48,12 @@ def _level_fit(table: Table, labels: Sequence[str], ordering: Ordering | None, o
     fits = np.clip(table["fit_percent"], -100, 100)
     lowest = np.nanmin(fits, initial=0)
     x = Axis("fit (%)" if lowest > -100 else "fit (%, cut off at −100)", (lowest, 100))
-    overall = max(overall, lowest)
+    if overall > NEARLY_ALL:
+        fits, overall = 100 - fits, 100 - overall
+        label = "unexplained (%)" if lowest > -100 else "unexplained (%, cut off at 200)"
+        x = Axis(label, (0, 1.05 * np.nanmax(fits, initial=max(overall, CLOSEST))))
+    else:
+        overall = max(overall, lowest)
     if len(fits) <= MOST_BARS:
         colours = [ORANGE if outlying else BLUE for outlying in table["high_residual"]]
         panel = charts.bars([short(label, 16) for label in labels], np.nan_to_num(fits), colours, x)

@@ -41,6 +41,8 @@ def loadings_pictures(results: Results) -> Iterator[Picture]:
 
 
 def _matched(view: View) -> str:
+    if view.free_degenerate:
+        return "The unconstrained solution is degenerate, and is not drawn."
     return "" if view.unconstrained is None else "The unconstrained solution is matched to the constrained one."
 
 

@@ -30,6 +30,7 @@ MOST_NAMED = 15  # of many rows, or of many columns
 REACH = 0.9  # of the longest arrow, as a share of the furthest point
 CENTROIDS = "A centroid is the mean of a category's levels."
 COLUMN_COLOUR = "#a23b72"  # the palette's pink, darkened so that text in it can be read
+SPARE_COLOUR = "#663300"  # a brown outside the palette, for the columns where a group of rows is pink
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +137,16 @@ def _columns(results: Results, axis: int, rows: Array) -> Cloud:
     reading = (
         f"Over all axes, the inner product of a {own.mode} and a {view.mode} is proportional to their fitted value."
     )
-    colouring = view.colouring if view.coloured else Colouring.plain(len(points), PINK, "star")
-    return Cloud(view.mode, view.labels, points, colouring, COLUMN_COLOUR, reading, _terms(view, points))
+    stars, ink = _stars(len(points), own)
+    colouring = view.colouring if view.coloured else stars
+    return Cloud(view.mode, view.labels, points, colouring, ink, reading, _terms(view, points))
+
+
+def _stars(count: int, rows: View) -> tuple[Colouring, str]:
+    """The columns' markers and the ink of their labels, in a colour that no row has."""
+    if rows.coloured and any(group.colour == PINK for group in rows.colouring.groups):
+        return Colouring.plain(count, SPARE_COLOUR, "star"), SPARE_COLOUR
+    return Colouring.plain(count, PINK, "star"), COLUMN_COLOUR
 
 
 def _averages(results: Results, rows: View) -> Cloud | None:
@@ -147,13 +156,16 @@ def _averages(results: Results, rows: View) -> Cloud | None:
         return None
     source = history.sources[0]
     amounts = np.moveaxis(raw.values, source, 0)[history.levels[0]]
-    if not len(present := np.flatnonzero(amounts.sum(axis=0) > 0)):
+    mode, names = raw.modes[1 - source], raw.labels[1 - source]
+    dropped = history.dropped(mode)
+    kept = np.array([name not in dropped for name in names])
+    if not len(present := np.flatnonzero(kept & (amounts.sum(axis=0) > 0))):
         return None
     points = (amounts[:, present] / amounts[:, present].sum(axis=0)).T @ rows.points
-    mode, labels = raw.modes[1 - source], [raw.labels[1 - source][level] for level in present.tolist()]
+    labels = [names[level] for level in present.tolist()]
     reading = f"Each {mode} is added at the mean of those points, weighted by its values as they were read."
-    colouring = Colouring.plain(len(points), PINK, "star")
-    return Cloud(mode, labels, points, colouring, COLUMN_COLOUR, reading, Overlay(np.zeros(points.shape[1])))
+    colouring, ink = _stars(len(points), rows)
+    return Cloud(mode, labels, points, colouring, ink, reading, Overlay(np.zeros(points.shape[1])))
 
 
 def _terms(view: View, points: Array) -> Overlay:

@@ -8,12 +8,14 @@ import yaml
 from jinja2 import Environment, StrictUndefined
 
 from mlinc.analysis.findings import Findings
+from mlinc.errors import Notice, quoted
 from mlinc.job.source import Source
 from mlinc.output import wording
 from mlinc.output.account import account
 from mlinc.prepare.account import steps_in_lines
 from mlinc.report.contents import pictures_of
-from mlinc.report.picture import Results
+from mlinc.report.drawing.painting import unpainted
+from mlinc.report.picture import Picture, Results
 from mlinc.report.tables import shown_tables
 from mlinc.table import Table
 
@@ -30,6 +32,8 @@ def report_files(
     sections = pictures_of(Results(findings, tables, wanted.colour))
     if kind := wanted.figures:
         made = {f"figure_{each.name}.{kind}": each.saved(kind) for pictures in sections.values() for each in pictures}
+    if kind in ("png", "pdf"):
+        findings.notices += _font_notices([each for pictures in sections.values() for each in pictures])
     if wanted.report:
         environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
         page = environment.from_string(files("mlinc.report").joinpath("report.html").read_text("utf-8")).render(
@@ -46,6 +50,13 @@ def report_files(
         )
         made["report.html"] = page.encode(errors="replace")
     return made
+
+
+def _font_notices(pictures: Sequence[Picture]) -> list[Notice]:
+    if not (lacking := sorted({letter for picture in pictures for letter in unpainted(picture.sheet)})):
+        return []
+    message = f"No font that matplotlib finds has {quoted(lacking, 5)}, so the saved figures show boxes there."
+    return [Notice("no_font", f"{message} Use `output.figures: svg`, whose viewer chooses the font.")]
 
 
 def _job_text(source: Source) -> str:

@@ -7,7 +7,7 @@ from functools import cached_property
 from mlinc.analysis.findings import Findings
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
-from mlinc.report.drawing.figure import Figure
+from mlinc.report.drawing.figure import Figure, Sheet
 from mlinc.report.drawing.painting import painted
 from mlinc.report.drawing.svg import DECLARATION, svg_element
 from mlinc.report.request import colour_attributes
@@ -53,11 +53,15 @@ class Picture:
     figure: Figure
 
     @cached_property
+    def sheet(self) -> Sheet:
+        return self.figure.laid_out()
+
+    @cached_property
     def svg(self) -> str:
-        return svg_element(self.figure.laid_out())
+        return svg_element(self.sheet)
 
     def saved(self, kind: str) -> bytes:
-        return (DECLARATION + self.svg).encode() if kind == "svg" else painted(self.figure.laid_out(), kind)
+        return (DECLARATION + self.svg).encode() if kind == "svg" else painted(self.sheet, kind)
 
 
 def caption(*sentences: str) -> str:

@@ -41,6 +41,7 @@ class View:
     names: Sequence[str]
     points: Array
     unconstrained: Array | None
+    free_degenerate: bool  # then `unconstrained` is None: it has no meaning, and would set the scale
     uncertainty: Uncertainty | None
     designs: Sequence[Design]
     ordering: Ordering | None
@@ -56,6 +57,7 @@ class View:
         constraints = [constraint for n, constraint in problem.constraints if n == axis]
         designs = [constraint.design for constraint in constraints if constraint.design]
         free = findings.comparison.unconstrained if constraints and findings.comparison else None
+        degenerate = free is not None and _free_is_degenerate(findings)
         points, variables, metric = _points(solution, axis, weights), _variables(designs), problem.metrics.get(axis)
         in_formula = mode in variables and variables[mode].kind != "factor"
         stimuli = len(solution.sharing(axis)) > 1  # a pair is read as a map, whatever its labels
@@ -64,7 +66,8 @@ class View:
             labels=labels,
             names=[short(name) for name in solution.names[axis][:MOST_COMPONENTS]],
             points=points,
-            unconstrained=_points(free, axis, weights) if free else None,
+            unconstrained=_points(free, axis, weights) if free and not degenerate else None,
+            free_degenerate=degenerate,
             uncertainty=_uncertainty(findings, axis, points),
             designs=designs,
             ordering=None if stimuli else ordering_of(mode, labels, points, in_formula=in_formula),
@@ -94,6 +97,11 @@ class View:
         """A sentence for a caption, if not all components are drawn."""
         count = self.points.shape[1]
         return f"These are the first {len(self.names)} of {count} components." if count > len(self.names) else ""
+
+
+def _free_is_degenerate(findings: Findings) -> bool:
+    rows = findings.comparison.answer.tables["comparison"].rows() if findings.comparison else ()
+    return any(row["solution"] == "unconstrained" and row["degenerate"] for row in rows)
 
 
 def _variables(designs: Sequence[Design]) -> dict[str, Attribute]:

@@ -54,7 +54,7 @@ def test_curves_run_over_dates_with_the_bands_of_the_bootstraps_table(here):
     outline = shapes(pictures["loadings_b"].figure.panels[0], Area)[0].points - result.loadings["b"][0]
     bootstrap = result._findings.bootstrap
     lengths = np.vecdot(outline, outline @ np.linalg.inv(bootstrap.covariances[1][0])) ** 0.5
-    assert lengths == pytest.approx(bootstrap.radius)
+    assert lengths == pytest.approx(bootstrap.radius(1))
 
 
 def test_of_hundreds_of_levels_the_few_that_matter_are_named(here):
@@ -104,3 +104,20 @@ def test_any_job_can_be_drawn(here, model, rank, noise, unit, labels):
     rank, solver = [rank] * 3 if model == "tucker" else rank, {"starts": 2, "max_iterations": 30}
     _, pictures = draw(model=model, data=data, rank=rank, solver=solver)
     assert {"loadings_b", "fit_per_level", "residuals"} <= set(pictures)
+
+
+def test_a_close_fit_is_drawn_as_what_each_level_has_left(here):
+    data = here.wide("data.csv", planted(6, 5, 4, noise=0.02), "abc")
+    result, pictures = draw(model="cp", data=data, rank=2)
+    panel, left = pictures["fit_per_level"].figure.panels[0], 100 - frame(result, "fit_a")["fit_percent"]
+    assert [bar.points[:, 0].max() for bar in shapes(panel, Area)] == pytest.approx(list(left))
+    assert panel.x.limits[1] < 2 * left.max()
+
+
+def test_a_degenerate_unconstrained_solution_is_not_drawn(here):
+    array = np.zeros((2, 2, 2))
+    array[0, 0, 1] = array[0, 1, 0] = array[1, 0, 0] = 1  # of rank 3, and a limit of arrays of rank 2
+    result, pictures = draw(model="cp", data=here.wide("data.csv", array, "abc"), rank=2, nonnegative=True)
+    assert frame(result, "comparison")["degenerate"].tolist() == [False, True]
+    assert len(pictures["loadings_a"].figure.panels) == 1
+    assert "degenerate" in pictures["loadings_a"].caption

@@ -105,3 +105,13 @@ def test_a_mode_that_shifts_has_no_points_to_colour(here):
     data = here.wide("data.csv", np.random.default_rng(0).random((3, 5, 4)), ["run", "time", "channel"])
     job = {"model": "parafac2", "data": data, "rank": 1, "output": {"colour": {"time": "time"}}}
     assert "no points to colour. Name one of 'run', 'channel'." in here.refusal(**job)
+
+
+def test_biplot_of_distances_has_only_the_kept_species_in_a_colour_of_their_own():
+    steps = [{"drop": {"species": ["Agrostol"]}}, {"profile_distances": {"between": "site", "over": "species"}}]
+    job = PCA | {"model": "dcdd", "preprocess": steps, "options": {"input": "dissimilarities"}}
+    design = {"site": {"formula": "management + moisture"}}
+    figure = draw(**job, constraints=design, output={"colour": {"site": "management"}})[1]["biplot"].figure
+    assert len(figure.legend["species"].points) == 29
+    assert "Agrostol" not in tagged(figure.panels[0])
+    assert len({figure.legend[name].colour for name in ("BF", "HF", "NM", "SF", "species")}) == 5

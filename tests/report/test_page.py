@@ -8,9 +8,11 @@ import sys
 import numpy as np
 import pytest
 
+import mlinc
 from mlinc.report import contents
+from mlinc.report.drawing.fonts import fonts_for
 from tests.output.test_text import LABELS, MODES
-from tests.support import SAMPLES, noisy, outer
+from tests.support import SAMPLES, codes, noisy, outer
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on the PATH")
@@ -92,3 +94,13 @@ def test_a_report_is_the_same_each_time_and_needs_no_matplotlib(here):
     code = "import sys, mlinc; mlinc.run('job.yaml'); sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
     assert (here.path / "results" / "job" / "report.html").read_bytes() == first["report.html"]
+
+
+def test_letters_that_the_main_font_lacks_are_found_or_reported(here):
+    # Of matplotlib's own fonts, STIX has the script g and DejaVu Sans has not. U+3134A is in hardly any font.
+    script, rare = "\u210a", "\U0003134a"
+    families, lacking = fonts_for(f"a{script}{rare}")
+    assert len(families) > 1 and script not in lacking
+    data = here.wide("data.csv", np.array([[1.0, 2], [3, 5]]), "ab", [[script, rare], ["x", "y"]])
+    result = mlinc.run({"model": "cp", "data": data, "rank": 1, "output": {"figures": "pdf", "path": "out"}})
+    assert ("no_font" in codes(result)) == bool(lacking)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlinc.report.drawing.figure import Sheet
+from mlinc.report.drawing.fonts import fonts_for
 from mlinc.report.drawing.shapes import MARKERS, Area, Dots, Image, Line, Shape, Text, runs
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 DOTS_PER_INCH = 300  # what journals ask of a raster figure
 MOST_VECTOR_DOTS = 1500  # of more, a PDF holds an image
 
-_SETTINGS: Any = {"font.family": "DejaVu Sans", "text.parse_math": False, "pdf.fonttype": 42}
+_SETTINGS: Any = {"text.parse_math": False, "pdf.fonttype": 42}
 _ALIGNMENTS = {"start": "left", "middle": "center", "end": "right"}
 
 
@@ -30,7 +31,7 @@ def painted(sheet: Sheet, kind: str) -> bytes:
     with mpl.rc_context(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as for a glyph that the font lacks
         mpl.rcdefaults()  # whatever the user's matplotlibrc says
-        mpl.rcParams.update(_SETTINGS)
+        mpl.rcParams.update(_SETTINGS | {"font.family": fonts_for(_text_of(sheet))[0]})
         figure, buffer = Figure(figsize=(sheet.width / 72, sheet.height / 72)), io.BytesIO()
         axes = figure.add_axes((0, 0, 1, 1))
         axes.set(xlim=(0, sheet.width), ylim=(sheet.height, 0))
@@ -40,6 +41,15 @@ def painted(sheet: Sheet, kind: str) -> bytes:
         metadata = {"CreationDate": None} if kind == "pdf" else {}
         figure.savefig(buffer, format=kind, dpi=DOTS_PER_INCH, metadata=metadata)
     return buffer.getvalue()
+
+
+def unpainted(sheet: Sheet) -> set[str]:
+    """The characters that come out as boxes."""
+    return fonts_for(_text_of(sheet))[1]
+
+
+def _text_of(sheet: Sheet) -> str:
+    return "".join(shape.text for shape in sheet.shapes if isinstance(shape, Text))
 
 
 def _paint(axes: "Axes", shape: Shape, order: int) -> None:
