@@ -14,6 +14,7 @@ from mlinc.fitting.model import Model
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.specification import Target
 from mlinc.job.steps import Step
+from mlinc.prepare.distances import warn_of_raw_distances
 from mlinc.prepare.empty import leave_out_unobserved, require_observed
 from mlinc.prepare.proximities import mirrored
 from mlinc.prepare.steps import require_possible, run_step
@@ -67,6 +68,8 @@ def _run(bench: Workbench, model: Model, steps: Sequence[Step], first: int = 0) 
         run_step(bench, index, step)
         if step.profile_distances and model.form.ignore_diagonal:
             bench.ignore_diagonal()
+        elif step.profile_distances:
+            warn_of_raw_distances(bench, steps[index + 1 :])
 
 
 def _finish(bench: Workbench, model: Model) -> Target:
