@@ -1,7 +1,7 @@
 """PARAFAC2 against TensorLy with as many starts, and on ten times the cells.
 
-TensorLy keeps its defaults: line search, a tolerance of 1e-8 and at most 2,000 iterations. It takes seconds per start,
-so both sides get few. That favours TensorLy, as mlinc's starts share their overhead.
+TensorLy keeps its defaults: line search, a tolerance of 1e-8 and at most 2,000 iterations. mlinc keeps its own,
+which are 20 starts and a tolerance of 1e-10.
 """
 
 import sys
@@ -18,7 +18,7 @@ from benchmarks import arrays
 from benchmarks.measure import chosen, header, peak_bytes, row, timed
 from mlinc.algebra.products import Array
 
-STARTS = 3
+STARTS = 20
 
 
 def planted(slices: int = 40, rows: int = 80, columns: int = 60, rank: int = 4) -> Array:
@@ -30,8 +30,8 @@ def planted(slices: int = 40, rows: int = 80, columns: int = 60, rank: int = 4) 
     return arrays.with_noise(generator, signal, 0.1)
 
 
-def _ours(array: Array, rank: int, starts: int = 20) -> float:
-    return mlinc.fit(array, "parafac2", rank, solver={"starts": starts}).fit_percent
+def _ours(array: Array, rank: int) -> float:
+    return mlinc.fit(array, "parafac2", rank, solver={"starts": STARTS}).fit_percent
 
 
 def _theirs(array: Array, rank: int) -> tuple[float, float]:
@@ -55,9 +55,9 @@ def main(words: Sequence[str]) -> None:
     else:
         row("tea, rank 3", "skipped: the shared data are absent")
     for name, (array, _, rank) in problems.items():
-        (ours, fit), (theirs, their_fit) = timed(partial(_ours, array, rank, STARTS), 5), _theirs(array, rank)
+        (ours, fit), (theirs, their_fit) = timed(partial(_ours, array, rank), 5), _theirs(array, rank)
         row(name, STARTS, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.0f}", f"{fit:.6f}", f"{their_fit:.6f}")
-    header("PARAFAC2, 20 starts", "Seconds", "With ten times the slices", "MB", "With ten times the slices")
+    header("PARAFAC2, mlinc alone", "Seconds", "With ten times the slices", "MB", "With ten times the slices")
     for name, (*both, rank) in problems.items():
         works = [partial(_ours, array, rank) for array in both]
         times, memory = [timed(work, 3, 4)[0] for work in works], [peak_bytes(work) / 1e6 for work in works]

@@ -10,7 +10,8 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths, polar, solved, top_eigen
 from mlinc.solvers.driver import Run, Screen, Search, Settings, descend, search
 from mlinc.solvers.parafac2_bounds import Cone
-from mlinc.solvers.parafac2_loss import SHARED, SHIFTING, SLICES, Factors, Slices
+from mlinc.solvers.parafac2_loss import SHARED, SHIFTING, SLICES, Slices
+from mlinc.solvers.parafac2_steps import Factors
 from mlinc.solvers.quasi_newton import ridged
 from mlinc.solvers.spaces import Space
 from mlinc.solvers.updates import nearest

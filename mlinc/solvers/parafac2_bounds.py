@@ -18,7 +18,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.solvers.driver import LOSS_NOISE, Layout
-from mlinc.solvers.quasi_newton import Evaluation, QuasiNewton
+from mlinc.solvers.quasi_newton import Evaluation, Objective, Preconditioner, QuasiNewton
 from mlinc.solvers.shapes import Shape
 
 PERIOD = 5  # steps between updates of λ, each of which costs an evaluation
@@ -141,9 +141,23 @@ class Bounds:
 
 
 class _Descent(QuasiNewton):
+    """L-BFGS that uses one preconditioner `reuse` times, and whose loss may change."""
+
+    def __init__(self, objective: Objective, points: Array, reuse: int) -> None:
+        self.reuse, self.in_store = reuse, list[Preconditioner]()
+        super().__init__(objective, points)
+
+    def _direction(self, precondition: Preconditioner) -> Array:
+        self.in_store = self.in_store or [precondition] * self.reuse
+        return super()._direction(self.in_store.pop())
+
+    def keep(self, starts: Array) -> None:
+        super().keep(starts)
+        self.in_store = []
+
     def renew(self, starts: Array) -> None:
         """Go on under a loss that has changed for these starts. Its curvature has not, so the memory is kept."""
-        loss, self.gradient, precondition = self.objective(self.point)
+        (loss, self.gradient, precondition), self.in_store = self.objective(self.point), []
         self.loss, self.length = np.where(starts, loss, self.loss), np.where(starts, 1.0, self.length)
         self.direction = np.where(starts[:, None], self._direction(precondition), self.direction)
 
@@ -151,11 +165,11 @@ class _Descent(QuasiNewton):
 class Multipliers:
     """A `Stepper` for a loss with cones. Its loss is the penalised one, which rises a little with each update of λ."""
 
-    def __init__(self, penalised: Penalised, bounds: Bounds, points: Array) -> None:
+    def __init__(self, penalised: Penalised, bounds: Bounds, reuse: int, points: Array) -> None:
         self.penalised, self.bounds, self.steps = penalised, bounds, 0
         parameters, self.stiffness, self.pulls = bounds.split(points.copy())
         self.violation, self.last_violation = np.zeros(len(points)), np.full(len(points), np.inf)
-        self.descent = _Descent(self._objective, parameters)
+        self.descent = _Descent(self._objective, parameters, reuse)
         self._publish(np.ones(len(points), bool))
 
     def _objective(self, parameters: Array) -> Evaluation:

@@ -9,8 +9,7 @@ All arrays have the starts as their first axis. C is slices × rank, A columns �
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -19,30 +18,25 @@ from mlinc.algebra.subspaces import lengths, polar, solved
 from mlinc.algebra.tensor import too_few_digits
 from mlinc.solvers.driver import Layout, Method
 from mlinc.solvers.parafac2_bounds import Bounds, Cone, Multipliers, Pull, Standing
+from mlinc.solvers.parafac2_steps import (
+    Factors,
+    JointStep,
+    outers,
+    pairs,
+    quick_polar,
+    row_steps,
+    stacked,
+    tangent_step,
+)
 from mlinc.solvers.quasi_newton import VECTORS_HELD, Evaluation, Preconditioner, ridged
 from mlinc.solvers.spaces import Space
 
 SLICES, SHIFTING, SHARED = range(3)
 DAMPING = 1e-6  # of a mean slice's curvature; holds the profile of a component that a slice lacks
 SLACK = 0.02  # the share of its penalty's curvature that a free entry of a profile gets, lest it leap past its bound
-SAFE = 1e-11  # the share of its trace that makes the normal matrix of a row safe to invert
-
-
-class Factors(NamedTuple):
-    c: Array
-    f: Array
-    a: Array
-    p: Array
-    triangles: Array | None = None  # the R of each Uₖ
-
-    @property
-    def b(self) -> Array:
-        return np.asarray(self.p @ self.f[:, None])
-
-    @property
-    def sizes(self) -> Array:
-        """Each component's sum of squares, as starts × 1 × rank."""
-        return np.asarray(np.prod([(part**2).sum(axis=1, keepdims=True) for part in self[:3]], axis=0))
+ROUGH = 1e-4  # a screen that has set aside this share of the total can do with a less exact polar factor
+JOINT_REUSE = 6  # steps for which one joint step's factorisation serves
+MOST_JOINT = 7  # components, beyond which the joint step costs more than it saves, as it grows with their 6th power
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +63,11 @@ class Slices:
     def explicit(self) -> bool:
         """Whether the Pₖ have no closed form."""
         return self.weights is not None or bool(self.spaces[SHIFTING].signed)
+
+    @cached_property
+    def joint(self) -> bool:
+        """Whether `JointStep` applies, and pays."""
+        return not (self.explicit or self.held) and self.spaces[SLICES].designs is None and 1 < self.rank <= MOST_JOINT
 
     @cached_property
     def stack(self) -> Array:
@@ -102,8 +101,11 @@ class Slices:
 
     def method(self) -> Method:
         cells = (VECTORS_HELD + 4) * self.layout.ends[-1] + len(self.stack) * self.rank * (6 + 3 * self.rank)
+        cells += 4 * len(self.values) * self.rank**4 if self.joint else 0
         cells += 0 if self.weights is None else 2 * self.values.size
-        return Method(partial(Multipliers, self.penalised, self.bounds), cells, self.values.size)
+        return Method(
+            partial(Multipliers, self.penalised, self.bounds, JOINT_REUSE if self.joint else 1), cells, self.values.size
+        )
 
     def points(self, factors: Factors) -> Array:
         parameters = Layout.join([*factors[:3], factors.p if self.explicit else factors.p[:, :, :0]])
@@ -112,14 +114,15 @@ class Slices:
 
     def bound(self, factors: Factors) -> dict[int, Array]:
         """The matrices that have cones, by axis."""
-        return {axis: _stacked(factors.b) if axis == SHIFTING else factors[:3][axis] for axis in self.cones}
+        return {axis: stacked(factors.b) if axis == SHIFTING else factors[:3][axis] for axis in self.cones}
 
     def factors(self, parameters: Array) -> tuple[Factors, Array | None]:
         """With Xₖ A, unless the cells have weights."""
         c, f, a, u = self.layout.split(parameters)
         projected = None if self.weights is not None else (self.stack @ a).reshape(*c.shape[:2], -1, self.rank)
         if projected is not None and not self.explicit:
-            return Factors(c, f, a, polar(np.nan_to_num(projected @ (f[:, None] * c[:, :, None]).mT))), projected
+            aims = np.nan_to_num(projected @ (f[:, None] * c[:, :, None]).mT)
+            return Factors(c, f, a, quick_polar(aims) if self.outside > ROUGH else polar(aims)), projected
         triangles = np.linalg.cholesky(ridged(np.nan_to_num(u.mT @ u), 1e-15), upper=True)
         return Factors(c, f, a, u @ np.linalg.inv(triangles), triangles), projected
 
@@ -140,16 +143,16 @@ class Slices:
         """The loss with its ridge and its cones' penalties. Slopes and curvatures are halved until the end."""
         factors, projected = self.factors(parameters)
         (c, f, a, p, triangles), b, sizes = factors, factors.b, factors.sizes
-        scores = _stacked(b * c[:, :, None])
-        loss, by_scores, by_a = self.misfit(scores, a, None if projected is None else _stacked(projected))
+        scores = stacked(b * c[:, :, None])
+        loss, by_scores, by_a = self.misfit(scores, a, None if projected is None else stacked(projected))
         by_scores = by_scores.reshape(b.shape)
-        slopes = [np.einsum("skjr,skjr->skr", by_scores, b), _stacked(by_scores * c[:, :, None]), by_a]
+        slopes = [np.einsum("skjr,skjr->skr", by_scores, b), stacked(by_scores * c[:, :, None]), by_a]
         standing, springs = Standing([], [], sizes), {}
         for (axis, matrix), pull in zip(self.bound(factors).items(), pulls):
             penalty, slope, springs[axis] = self._penalty(axis, matrix, pull, standing)
             loss, slopes[axis] = loss + penalty, slopes[axis] + slope
         by_b = slopes[SHIFTING].reshape(b.shape)
-        slopes[SHIFTING] = _stacked(p).mT @ slopes[SHIFTING]
+        slopes[SHIFTING] = stacked(p).mT @ slopes[SHIFTING]
         if self.ridge:
             loss = loss + self.ridge * sizes.sum(axis=(1, 2))
             slopes = [slope + self.ridge * sizes * x / lengths(x) ** 2 for slope, x in zip(slopes, factors[:3])]
@@ -176,16 +179,21 @@ class Slices:
         return penalty, slope / norms, engaged * pull.weights / norms**2
 
     def _preconditioner(self, factors: Factors, springs: dict[int, Array]) -> Preconditioner:
-        """The least-squares step in each of C, F, A and U, with the others fixed."""
+        """The joint step, unless A is at a bound; or the least-squares step in each of C, F, A and U on its own."""
+        normals = cache(lambda: self._normals(factors, springs))
+        joint = cache(lambda: JointStep(factors, normals()[0], normals()[2], self.ridge))
 
         def precondition(vectors: Array) -> Array:
             by_c, by_f, by_a, by_u = self.layout.split(vectors)
-            of_c, of_f, of_a, of_rows = self._normals(factors, springs)
-            steps = [_step(self.spaces[SLICES], of_c, by_c), 0 * by_f, 0 * by_a, by_u]
+            (of_c, of_f, of_a, of_rows), shared = normals(), self.spaces[SHARED]
+            if self.joint and of_a.shape[1] == 1:
+                steps = joint()(by_c, by_f, shared.project(by_a))
+                return Layout.join([*steps[:2], shared.project(steps[2]), by_u]) / 2
+            steps = [row_steps(self.spaces[SLICES], of_c, by_c), 0 * by_f, 0 * by_a, by_u]
             if not self.held:
-                steps[1:3] = solved(ridged(of_f), by_f.mT).mT, _step(self.spaces[SHARED], of_a, by_a)
+                steps[1:3] = solved(ridged(of_f), by_f.mT).mT, row_steps(shared, of_a, by_a)
             if of_rows is not None:
-                steps[3] = _tangent_step(factors, of_rows, by_u * self.present[:, :, None])
+                steps[3] = tangent_step(factors, of_rows, by_u * self.present[:, :, None])
             return Layout.join(steps) / 2
 
         return precondition
@@ -197,10 +205,10 @@ class Slices:
         of_c, of_f, of_a, of_scores = (ff * aa)[:, None], cc * aa, (cc * ff)[:, None], aa[:, None, None]
         if self.weights is not None:
             weights, b = self.weights.reshape(self.stack.shape), factors.b
-            of_scores = (weights @ _pairs(a)).reshape(*p.shape, self.rank)
-            of_c = (of_scores * _outer(b)).sum(axis=2)
-            of_f = (of_scores.sum(axis=2) * _outer(c) / self.present.sum(axis=1)[:, None, None]).sum(axis=1)
-            of_a = (weights.T @ _pairs(_stacked(b * c[:, :, None]))).reshape(*a.shape, self.rank)
+            of_scores = (weights @ pairs(a)).reshape(*p.shape, self.rank)
+            of_c = (of_scores * outers(b)).sum(axis=2)
+            of_f = (of_scores.sum(axis=2) * outers(c) / self.present.sum(axis=1)[:, None, None]).sum(axis=1)
+            of_a = (weights.T @ pairs(stacked(b * c[:, :, None]))).reshape(*a.shape, self.rank)
         of_c, of_a = (
             of_c + self.ridge * identity * (ff * aa)[:, None],
             of_a + self.ridge * identity * (cc * ff)[:, None],
@@ -209,28 +217,16 @@ class Slices:
         of_f = of_f + self.ridge * identity * cc * aa
         if not self.explicit:
             return of_c, of_f, of_a, None
-        of_rows = of_scores * _outer(c)[:, :, None] + (DAMPING / c.shape[1] * identity * of_f)[:, None, None]
+        of_rows = of_scores * outers(c)[:, :, None] + (DAMPING / c.shape[1] * identity * of_f)[:, None, None]
         if SHIFTING in springs:
             of_rows = _sprung(of_rows, springs[SHIFTING].reshape(p.shape))
-            leverages = np.vecdot(_stacked(p), _stacked(p))[:, None] / self.rank
+            leverages = np.vecdot(stacked(p), stacked(p))[:, None] / self.rank
             of_f = of_f + identity * (leverages @ springs[SHIFTING])
         return of_c, of_f, of_a, np.broadcast_to(of_rows, (*p.shape, self.rank))
 
 
-def _stacked(slices: Array) -> Array:
-    return slices.reshape(len(slices), -1, slices.shape[-1])
-
-
 def _inner(one: Array, other: Array) -> Array:
     return np.asarray(np.vecdot(one.reshape(len(one), -1), other.reshape(len(other), -1)))
-
-
-def _outer(rows: Array) -> Array:
-    return np.asarray(rows[..., :, None] * rows[..., None, :])
-
-
-def _pairs(rows: Array) -> Array:
-    return _outer(rows).reshape(*rows.shape[:-1], -1)
 
 
 def _sprung(normals: Array, springs: Array | None) -> Array:
@@ -242,48 +238,7 @@ def _sprung(normals: Array, springs: Array | None) -> Array:
     return normals
 
 
-def _step(space: Space, normals: Array, slopes: Array) -> Array:
-    """Each row of `slopes` over its normal matrix, or over the one that all share, within the design."""
-    if normals.shape[1] == 1:
-        return space.project(solved(ridged(normals[:, 0]), space.project(slopes).mT).mT)
-    return space.project(np.einsum("siab,sib->sia", _inverses(normals), space.project(slopes)))
-
-
-def _inverses(normals: Array) -> Array:
-    """Gauss–Jordan elimination on all the small normal matrices at once; LAPACK would take them one by one."""
-    rank = normals.shape[-1]
-    work = np.array(normals.reshape(-1, rank, rank).transpose(1, 2, 0), order="C")
-    diagonal = np.einsum("rrn->rn", work)
-    diagonal += SAFE * diagonal.sum(axis=0) + 1e-100
-    for r in range(rank):
-        column = work[:, r].copy()
-        work[:, r], work[r, r] = 0, 1
-        work[r] /= column[r]
-        column[r] = 0
-        work -= column[:, None] * work[r]
-    return np.ascontiguousarray(work.transpose(2, 0, 1)).reshape(normals.shape)
-
-
 def _through_qr(slopes: Array, p: Array, triangles: Array) -> Array:
     """A gradient in P as one in U = P R."""
     inner = p.mT @ slopes
     return np.asarray((slopes + p @ (np.tril(inner - inner.mT) - inner)) @ np.linalg.inv(triangles).mT)
-
-
-def _tangent_step(factors: Factors, normals: Array, slopes: Array) -> Array:
-    """The least-squares step δ of each Pₖ, given that Pₖ′δ is skew-symmetric, as a step of Uₖ.
-
-    Row j moves by Hⱼ⁻¹ (gⱼ − S pⱼ), and the symmetric multipliers S follow from that condition.
-    """
-    _, f, _, p, triangles = factors
-    assert triangles is not None
-    rank, (first, second) = p.shape[-1], np.triu_indices(p.shape[-1])
-    normals = normals.reshape(len(f), -1, rank**2) @ np.einsum("sar,sbq->srqab", f, f).reshape(-1, rank**2, rank**2)
-    inverses = _inverses(normals.reshape(*p.shape, rank))
-    units = np.eye(rank**2)[rank * first + second] + np.eye(rank**2)[rank * second + first]  # a basis for S
-    crossed = (_pairs(p).mT @ inverses.reshape(*p.shape[:3], -1)).reshape(-1, rank, rank, rank, rank)
-    system = units @ crossed.swapaxes(2, 3).reshape(*p.shape[:2], rank**2, rank**2) @ units.T
-    free = np.einsum("skjab,skjb->skja", inverses, slopes @ triangles.mT)
-    multipliers = solved(ridged(system, 1e-15), units @ (p.mT @ free).reshape(*p.shape[:2], -1, 1))
-    held = p @ (multipliers.mT @ units).reshape(triangles.shape)
-    return np.asarray((free - np.einsum("skjab,skjb->skja", inverses, held)) @ triangles)
