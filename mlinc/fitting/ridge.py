@@ -29,8 +29,8 @@ def review_ridge(problem: Specification) -> list[Notice]:
         return []
     cause = "counts" if problem.loss.likelihood.nonnegative else "weights"
     message = (
-        f"With these {cause}, a ridge of {ridge:g} shrinks the model by about {shrinkage:.0%}, so the fit is far "
-        f"below what the model can reach. For about 1%, write `ridge: {_gentle(problem)}`."
+        f"With these {cause}, a ridge of {ridge:g} shrinks the largest cells by about {shrinkage:.0%}, so the fit "
+        f"is far below what the model can reach. For about 1%, write `ridge: {_gentle(problem)}`."
     )
     return [Notice("strong_ridge", message)]
 

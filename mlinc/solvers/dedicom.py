@@ -276,7 +276,7 @@ def _lift(problem: Dedicom, small: Parts, basis: Array) -> Array:
 
 
 def _starts(problem: Dedicom, settings: Settings) -> Array:
-    """Zeros in the cells that do not count draw the starts toward single levels, so every other one sees them filled."""
+    """Zeros in the cells that do not count draw a start toward single levels, so every other one sees them filled."""
     if not problem.squares.has_unseen_cells:
         return _from_eigenvectors(problem, settings)
     points = _from_eigenvectors(problem, settings)

@@ -1,15 +1,14 @@
-"""DEDICOM: a square table of directed relations, or a stack of them, as A R A′."""
+"""The options of DEDICOM, the choice of its solver, and its tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
-from mlinc.algebra.tensor import Window, everything
 from mlinc.data.array import Form, LabelledArray
 from mlinc.errors import InputError, Notice, counted
 from mlinc.fitting.canonical import principal_core
@@ -17,10 +16,11 @@ from mlinc.fitting.cones import check_signs, core_space, review_cones, with_simp
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Clash, Model, require_room
-from mlinc.fitting.ridge import ridge_remedy
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification, Target
 from mlinc.job.section import Caseless, Section, refuse, shorthand
+from mlinc.models.dedicom.divergence import divergence
+from mlinc.models.dedicom.solution import Bias, DedicomSolution
 from mlinc.prepare.workbench import Workbench
 from mlinc.solvers import dedicom as solver
 from mlinc.solvers.cores import Core, FreeCore, WeightedSlices
@@ -29,13 +29,6 @@ from mlinc.solvers.nonnegative import Nonnegative, fit_nonnegative
 from mlinc.table import Table
 
 Biases = Literal["none", "row", "column", "both", "adjusted_row", "adjusted_column", "adjusted_both"]
-
-
-# The model's largest value in a cell that does not count, over the largest cell that does.
-IMPLAUSIBLE = 10  # degenerate in any case
-SUSPECT = 3  # degenerate if those cells also hold more than all the others together
-COLLINEAR = 1e-3  # the least eigenvalue of A′A for loadings of length 1: a cosine of 0.999 between two of them
-LONG_DRIFT = 1000  # iterations; biases on the data that have an optimum reach it in a few hundred
 
 
 def _skew_weight(value: Any) -> float | str:
@@ -54,83 +47,6 @@ class DedicomOptions(Section):
     skew_weight: Annotated[float | Literal["balanced"], shorthand(_skew_weight, float | Literal["balanced"])] = 1.0
     bias: Annotated[Biases, Caseless] = Field("none", description="In the model, or (adjusted_…) on the data.")
     slices: Annotated[Literal["free", "weighted"], Caseless] = "free"
-
-
-@dataclass(frozen=True, eq=False)
-class Bias:
-    """Factors for the rows and the columns: of the model, or if `on_data` of the data."""
-
-    rows: Array
-    columns: Array
-    on_data: bool
-
-    def cells(self, where: Window) -> Array:
-        return np.outer(self.rows[where[-2]], self.columns[where[-1]])
-
-
-@dataclass(frozen=True, eq=False)
-class DedicomSolution(Solution):
-    """With `slice_weights`, which are the diagonals of the Dₖ as slices × types, the core holds Dₖ R Dₖ."""
-
-    bias: Bias | None = None
-    slice_weights: Array | None = None
-
-    @property
-    def relations(self) -> Array:
-        """The R that the slices weigh."""
-        assert self.slice_weights is not None
-        pairs = self.slice_weights[:, :, None] * self.slice_weights[:, None]
-        return np.asarray((self.core * pairs).sum(axis=0) / (pairs**2).sum(axis=0).clip(1e-300))
-
-    @property
-    def multilinear(self) -> bool:
-        return self.bias is None
-
-    def extras(self) -> dict[str, Any]:
-        extras: dict[str, Any] = {"bias_on_data": bool(self.bias and self.bias.on_data)}
-        if self.bias:
-            extras["bias"] = np.array([self.bias.rows, self.bias.columns])
-        if self.slice_weights is not None:
-            extras["slice_weights"] = self.slice_weights
-        return extras
-
-    def fitted(self, where: Window | None = None) -> Array:
-        cells = super().fitted(where)
-        if self.bias and not self.bias.on_data:
-            return np.asarray(cells * self.bias.cells(where or everything(self.ways)))
-        return cells
-
-    def data_factors(self, where: Window) -> Array | None:
-        return self.bias.cells(where) if self.bias and self.bias.on_data else None
-
-    def reordered(self, axes: Sequence[int], order: Array) -> Self:
-        moved = super().reordered(axes, order)
-        return moved if self.slice_weights is None else replace(moved, slice_weights=self.slice_weights[:, order])
-
-    def taken(self, axis: int, levels: Array) -> Self:
-        sample = super().taken(axis, levels)
-        return sample if self.slice_weights is None else replace(sample, slice_weights=self.slice_weights[levels])
-
-    def padded(self) -> Self:
-        if self.slice_weights is None:
-            return super().padded()
-        return replace(super().padded(), slice_weights=np.pad(self.slice_weights, [(0, 0), (0, 1)]))
-
-    def common_core(self, axis: int) -> Array:
-        return super().common_core(axis) if self.slice_weights is None else self.relations[None]
-
-    def scores(self, axis: int, labels: Sequence[Sequence[str]]) -> tuple[Array, list[str]]:
-        if axis in self.loadings or self.slice_weights is None:
-            return super().scores(axis, labels)
-        return self.slice_weights, list(self.names[1])
-
-    def with_scores(self, axis: int, scores: Array) -> Self:
-        if axis in self.loadings or self.slice_weights is None:
-            return super().with_scores(axis, scores)
-        return replace(self, core=self.relations * scores[:, :, None] * scores[:, None], slice_weights=scores)
-
-    def scores_from_core(self, system: Array, right: Array) -> Array | None:
-        return None if self.slice_weights is None else _slice_weights(self, system, right)
 
 
 class Dedicom(Model):
@@ -289,27 +205,7 @@ class Dedicom(Model):
         return solution.as_type(DedicomSolution, bias=bias, slice_weights=extras.get("slice_weights"))
 
     def divergence(self, problem: Specification, solution: Solution) -> str | None:
-        solution = _own(solution)
-        return (
-            self._diverging_biases(solution)
-            or _diverging_weights(problem, solution)
-            or _diverging_unseen(problem, solution)
-        )
-
-    def _diverging_biases(self, solution: DedicomSolution) -> str | None:
-        bias, best = solution.bias, solution.search.best
-        limit = solver.RUNAWAY / 2 if self.options.bias == "both" else solver.RUNAWAY
-        if bias and np.abs(np.log([bias.rows, bias.columns])).max() > limit:
-            return (
-                "a bias is diverging toward 0 or infinity. "
-                "Look for a row or column that is nearly empty, or drop the bias."
-            )
-        if bias and bias.on_data and not best.converged and best.iterations > LONG_DRIFT:
-            return (
-                "the biases on the data are diverging: they keep shifting weight to a few levels that can be fitted "
-                "exactly. Lower the rank, adjust one side only, or put the bias in the model."
-            )
-        return None
+        return divergence(problem, _own(solution), split_bias=self.options.bias == "both")
 
     def review(self, problem: Specification, solution: Solution) -> list[Notice]:
         return review_cones(problem, solution) if self.options.slices == "free" else []
@@ -350,50 +246,6 @@ class Dedicom(Model):
         return tables
 
 
-def _diverging_unseen(problem: Specification, solution: DedicomSolution) -> str | None:
-    """Whether the model runs away in the cells that do not count. An exact fit vouches for itself."""
-    if problem.loss.counts_all(problem.data) or solution.ss_residual < 1e-12 * solution.ss_total:
-        return None
-    for unseen, seen in _on_each_scale(problem, solution):
-        excess = np.abs(unseen).max() / np.abs(seen).max()
-        if excess > IMPLAUSIBLE or (excess > SUSPECT and (unseen**2).sum() > (seen**2).sum()):
-            where = "missing or ignored cells" if problem.data.incomplete else "ignored diagonal"
-            ridge = ridge_remedy(problem).capitalize()
-            if solution.bias and not solution.bias.on_data:  # which could grow to make up for a shrunken core
-                ridge += " and drop the bias"
-            return (
-                f"the fitted values are diverging in the {where}, where nothing holds them: they reach {excess:.0f} "
-                f"times the largest cell that counts, so a type stands for a single level. {ridge}."
-            )
-    return None
-
-
-def _on_each_scale(problem: Specification, solution: DedicomSolution) -> Iterator[tuple[Array, Array]]:
-    """The model in the cells that do not count, and the data in the others: as A R A′, and with any biases."""
-    if not (solution.bias or problem.data.incomplete):  # the diagonal alone, which a sparse table can afford
-        loadings = solution.loadings[problem.ways - 2]
-        yield np.vecdot(loadings @ solution.core, loadings), problem.loss.as_squares(problem.data).listed
-        return
-    where = everything(problem.ways)
-    data, model = problem.loss.counted(problem.data.values, where), replace(solution, bias=None).fitted()
-    unseen, factors = np.isnan(data), np.ones(1)
-    if solution.bias:
-        factors = solution.bias.cells(where) ** (-1 if solution.bias.on_data else 1)
-        yield (model * factors)[unseen], data[~unseen]
-    yield model[unseen], (data / factors)[~unseen]
-
-
-def _diverging_weights(problem: Specification, solution: DedicomSolution) -> str | None:
-    if solution.slice_weights is None:
-        return None
-    gram = solution.grams(problem.metrics)[1]
-    if np.linalg.eigvalsh(gram)[(np.diag(gram) == 0).sum()] < COLLINEAR:
-        return "the types' loadings are diverging toward each other. Lower the rank, or use slices: free."
-    if not solution.search.best.converged and np.abs(solution.relations).max() > 10 * np.abs(solution.core).max():
-        return "a relation is diverging while its types' weights vanish in turn. Lower the rank, or use slices: free."
-    return None
-
-
 def _standard_weights(weights: Array, *, signs: bool) -> Array:
     """Columns with a root mean square of 1 that, like the rows if their `signs` are free, lean positive."""
     weights = weights / lengths(weights) * len(weights) ** 0.5
@@ -416,21 +268,3 @@ def _as_parts(start: DedicomSolution, variant: solver.Variant) -> solver.Parts:
     if start.slice_weights is None:
         return solver.Parts(loadings, start.core, empty, *biases)
     return solver.Parts(loadings, start.relations, start.slice_weights, *biases)
-
-
-def _slice_weights(solution: DedicomSolution, system: Array, right: Array) -> Array:
-    """The D of D R D, from the normal equations for a free core, tried from each fitted slice's weights."""
-    from scipy.optimize import minimize
-
-    assert solution.slice_weights is not None
-    relations = solution.relations
-    unit = float(relations.ravel() @ system @ relations.ravel())
-
-    def misfit(weights: Array) -> tuple[float, Array]:
-        core = (relations * np.outer(weights, weights)).ravel()
-        pull = 2 * (system @ core - right).reshape(relations.shape) * relations
-        return float(core @ (system @ core - 2 * right)) / unit, (pull + pull.T) @ weights / unit
-
-    fits = [minimize(misfit, start, jac=True, options={"gtol": 1e-12}) for start in solution.slice_weights[:20]]
-    best = min(fits, key=lambda fit: fit.fun).x
-    return np.asarray(best if best @ solution.slice_weights.mean(axis=0) >= 0 else -best)
