@@ -34,6 +34,7 @@ LARGEST = 50  # of the shortest distance over the range of the distances, which 
 TRIVIAL = 10  # the same ratio, from which they agree to 10% and the map is mostly that of equal distances
 GRID = 12  # constants tried for a start; the loss is smooth in them, with seldom more than one dip
 CLEARLY_BETTER = 0.05  # of a table's sum of squares; less may be just the difference between this measure and the model
+CELL_ROUNDING = 1e-14  # of the residuals of tables of norm 1; a loss L is then known to this share over √L
 INNER_TOLERANCE = 1e-12  # the slope in the constants is only as good as the root of this
 
 
@@ -120,10 +121,11 @@ def solve_with_constants(problem: Specification, start: Solution | None, solve: 
         results = (angles, found), _descend(problem, ratings, moved, found, solve)
         angles, found = max(results, key=lambda result: result[1].fit_percent)
     if start is None:
-        rival = solve(_holding(problem, ratings.scalar_products(angles)[0]), None)
+        rival = solve(_within_rounding(_holding(problem, ratings.scalar_products(angles)[0]), found), None)
         if rival.fit_percent > found.fit_percent + 1e-6:
             angles, found = _descend(problem, ratings, angles, rival, solve)
     final = _holding(problem, ratings.scalar_products(angles)[0] if normalize else ratings.in_own_units(angles))
+    final = _within_rounding(final, found)
     solution = solve(final, found)
     if start is None and (searched := solve(final, None)).fit_percent > solution.fit_percent - 1e-8:
         solution = searched
@@ -142,7 +144,7 @@ def _descend(
         """The model is at its optimum, so its own change with the constants does not enter the slope."""
         tables, slopes = ratings.scalar_products(angles)
         trial = _holding(inner, tables)
-        solution = solve(trial, best[0][2])
+        solution = solve(_within_rounding(trial, best[0][2]), best[0][2])
         errors, values = compared(trial, solution) - solution.fitted(), trial.data.values
         total = trial.loss.of_cells(values)
         loss = trial.loss.of_cells(errors) / total
@@ -155,6 +157,16 @@ def _descend(
         bounds, options = [(0, float(np.arctan(LARGEST)))] * len(angles), {"ftol": 1e-13, "gtol": 1e-7, "maxfun": 300}
         minimize(loss_and_slope, angles, jac=True, method="L-BFGS-B", bounds=bounds, options=options)  # type: ignore[call-overload]
     return best[0][1:]
+
+
+def _within_rounding(problem: Specification, like: Solution) -> Specification:
+    """The problem with a tolerance that a fit as good as `like` can meet.
+
+    Exact distances end at a loss near 1e-18, as the constants have half the digits. That is not yet taken for 0, but
+    its rounding error is far above the usual tolerance.
+    """
+    loss = max(like.ss_residual / like.ss_total, 1e-20)
+    return problem.with_settings(tolerance=max(problem.settings.tolerance, CELL_ROUNDING / loss**0.5))
 
 
 def _holding(problem: Specification, tables: Array) -> Specification:

@@ -68,3 +68,14 @@ def test_a_constant_that_runs_away_is_told():
 def test_a_rank_at_which_anything_fits_is_refused():
     with pytest.raises(mlinc.InputError, match="any 8 stimuli fit exactly in 6 dimensions"):
         fit(ratings()[0], "dcdd", 6)
+
+
+def test_exact_distances_converge_although_the_loss_is_mostly_rounding():
+    generator = np.random.default_rng(2)
+    points, weights = generator.standard_normal((12, 2)), generator.uniform(0.3, 2, (5, 2))
+    distances = np.sqrt((points[:, None] - points) ** 2 @ weights.T).transpose(2, 0, 1)
+    offsets = np.array([-2, 0, 1, 5, 50.0])
+    ratings = distances + offsets[:, None, None] * (1 - np.eye(12))
+    result = mlinc.fit(ratings, "idioscal", 2, options={"additive_constant": True}, solver={"starts": 2})
+    assert result.converged
+    assert result.tables["constants"]["constant"] == pytest.approx(-offsets, abs=1e-5)
