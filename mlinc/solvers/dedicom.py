@@ -21,10 +21,11 @@ from mlinc.algebra.tensor import usable_total
 from mlinc.solvers.driver import Layout, Method, Run, Screen, Search, Settings, search
 from mlinc.solvers.quasi_newton import VECTORS_HELD, Evaluation, quasi_newton, ridged
 from mlinc.solvers.spaces import Space
-from mlinc.solvers.squares import Squares, split_weighted
+from mlinc.solvers.squares import DenseSquares, Squares, split_weighted
 
 LONGEST_SCREENED = 300  # levels, above which the starts are tried on a compressed matrix, as that then pays
 STOPPED = 30  # times the largest cell; a start is running away, and is stopped, where an unseen cell gets so large
+OTHER_SIDE = (1, 3, 9)  # times the largest cell; the sizes at which a runaway cell is tried with the other sign
 RUNAWAY = np.log(1e4)  # a bias beyond this factor is taken to be diverging; no real table needs one
 
 
@@ -258,6 +259,8 @@ def fit_dedicom(problem: Dedicom, settings: Settings, start: Parts | None = None
         found = search(problem.method, Layout.join(point), settings)
     elif problem.space.levels <= LONGEST_SCREENED:
         found = search(problem.method, _starts(problem, settings), settings, sound=sound)
+        if problem.squares.has_unseen_cells and not problem.variant.biased and settings.starts > 1:
+            found = _from_the_other_side(problem, found, settings)
     else:
         basis = problem.leading(2 * problem.space.rank + 6)
         space = Space(basis.shape[1], problem.space.rank * (None,))
@@ -267,6 +270,26 @@ def fit_dedicom(problem: Dedicom, settings: Settings, start: Parts | None = None
         found = search(problem.method, _starts(small, settings), settings, screen, sound)
     parts = problem.parts(found.best.point)
     return replace(parts, relations=norm * parts.relations), found
+
+
+def _from_the_other_side(problem: Dedicom, found: Search, settings: Settings) -> Search:
+    """If the best start ran away, start again with the opposite sign in the cells where it did.
+
+    The loss has the same limit as such a cell goes to −∞ or to +∞. Where it falls toward that limit on one side, it
+    goes on falling on the other, and there it may have an optimum.
+    """
+    squares, parts = problem.squares, problem.parts(found.best.point)
+    model = parts.loadings @ parts.cores @ parts.loadings.T
+    runaway = np.abs(model) > STOPPED / 3 * squares.largest
+    if not runaway.any():
+        return found
+    points = []
+    for size in OTHER_SIDE:
+        mirrored = np.where(runaway, -size * squares.largest * np.sign(model), model)
+        filled = replace(problem, squares=DenseSquares(squares.skew_weight, data=mirrored))
+        points.append(filled.points(filled.leading(problem.space.rank)[None]))
+    rival = search(problem.method, np.vstack(points), settings).best
+    return found.improved(rival) if rival.loss < found.best.loss else found
 
 
 def _lift(problem: Dedicom, small: Parts, basis: Array) -> Array:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import mlinc
 from tests.support import codes
@@ -64,3 +65,20 @@ def test_a_sound_fit_is_found_and_not_called_degenerate(bias):
     assert not mlinc.fit(
         table, "dedicom", 2, options={"diagonal": "ignore", "bias": bias}, solver={"starts": 2}
     ).degenerate
+
+
+@pytest.mark.parametrize("seed", [27, 30])
+def test_an_optimum_beyond_the_runaway_is_found(seed):
+    """Both starts run away on these tables, toward the sign that the optimum does not have."""
+    table = np.random.default_rng(seed).standard_normal((7, 7))
+    table, counts = table + 0.7 * table.T, ~np.eye(7, dtype=bool)
+    result = mlinc.fit(table, "dedicom", 2, options={"diagonal": "ignore"}, solver={"starts": 2})
+
+    def residuals(point):
+        loadings, relations = point[:14].reshape(7, 2), point[14:].reshape(2, 2)
+        return (table - loadings @ relations @ loadings.T)[counts]
+
+    starts = np.random.default_rng(0).standard_normal((20, 18))
+    least = min(2 * least_squares(residuals, start, max_nfev=40).cost for start in starts)
+    assert ((table - result.fitted())[counts] ** 2).sum() <= least * (1 + 1e-6)
+    assert not result.degenerate
