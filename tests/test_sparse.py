@@ -96,6 +96,20 @@ def test_sweep_selects_the_planted_rank_and_new_levels_are_scored(here, never_fi
     pd.testing.assert_frame_equal(ours, theirs, atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["plain", "steps", "shapes and ridge", "poisson", "poisson shapes and ridge"])
+def test_new_levels_are_scored_from_their_listed_cells(here, monkeypatch, name):
+    folder = here.run(model="cp", data=long_table(counts()), rank=2, solver={"starts": 1}, **JOBS[name]).path
+    new = counts(mean=2)[::4, :, :9]
+    new[1] = 0
+    long_table(new, "new.csv")
+    dense = pd.DataFrame(mlinc.predict(folder, "new.csv", "a", data=True).rows())
+    monkeypatch.setattr("mlinc.data.layouts.SMALL_WHEN_DENSE", 0)
+    monkeypatch.setattr("mlinc.data.layouts.FEW_LISTED", 1)
+    monkeypatch.delattr("mlinc.analysis.scoring._regressors")  # which would write the slices out
+    sparse = pd.DataFrame(mlinc.predict(folder, "new.csv", "a", data=True).rows())
+    pd.testing.assert_frame_equal(sparse, dense, atol=1e-7)
+
+
 @pytest.mark.parametrize("loss", ["squares", "poisson"])
 def test_matrix_market_and_scipy_arrays(here, never_filled, loss):
     matrix, cube = counts((30, 20)), counts()

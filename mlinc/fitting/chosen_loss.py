@@ -9,7 +9,7 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.sparse_draws import MOST_EVENTS
 from mlinc.algebra.tensor import Tensor
-from mlinc.data.array import first_cell
+from mlinc.data.array import LabelledArray, first_cell
 from mlinc.errors import InputError, dotted
 from mlinc.fitting.cones import require_positive_means
 from mlinc.fitting.loss import Loss
@@ -79,8 +79,15 @@ def _faults_of_cells(problem: Problem) -> tuple[list[int], bool]:
 
 def _faults_of_listed(problem: Problem) -> tuple[list[int], bool]:
     listed = cast(Sparse, problem.data.cells)
-    negative = np.column_stack([index[listed.values < 0] for index in listed.cells]).tolist()
-    return min(negative, default=[]), bool(len(listed.values) == listed.size and np.ptp(listed.values) == 0)
+    return first_negative(problem.data), bool(len(listed.values) == listed.size and np.ptp(listed.values) == 0)
+
+
+def first_negative(data: LabelledArray) -> list[int]:
+    """The index of the first negative cell of an array in memory or a sparse one. Empty if there is none."""
+    if data.in_memory:
+        return first_cell(data.values < 0) if (data.values < 0).any() else []
+    listed = cast(Sparse, data.cells)
+    return min(np.column_stack([index[listed.values < 0] for index in listed.cells]).tolist(), default=[])
 
 
 def total_in_words(loss: Loss) -> str:
