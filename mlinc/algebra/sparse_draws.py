@@ -23,12 +23,12 @@ def drawn_counts(weights: Array, factors: Sequence[Array], alpha: float, generat
     places, counts = np.empty(0, np.int64), np.empty(0)
     for r, total in enumerate(generator.poisson(weights * sums.prod(axis=0))):
         for first in range(0, total, EVENTS_AT_ONCE):
-            sizes: Array = np.ones(min(EVENTS_AT_ONCE, total - first))
+            sizes = np.ones(min(EVENTS_AT_ONCE, total - first))
             cells = tuple(generator.choice(len(f), len(sizes), p=f[:, r] / own[r]) for f, own in zip(factors, sums))
             if alpha > 0:
                 excess = alpha * Sparse(shape, cells, sizes).model_at_cells(weights, factors)
                 kept = generator.random(len(sizes)) * excess < np.log1p(excess)
-                sizes = kept * generator.logseries(np.minimum(excess / (1 + excess), 1 - 1e-15))
+                sizes *= kept * generator.logseries(np.minimum(excess / (1 + excess), 1 - 1e-15))
             events = np.ravel_multi_index(cells, shape)[sizes > 0]
             places, group = np.unique(np.concatenate([places, events]), return_inverse=True)
             counts = np.bincount(group, np.concatenate([counts, sizes[sizes > 0]]))
