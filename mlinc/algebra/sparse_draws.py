@@ -20,7 +20,8 @@ def drawn_counts(weights: Array, factors: Sequence[Array], alpha: float, generat
     """
     shape = tuple(len(factor) for factor in factors)
     sums = np.array([factor.sum(axis=0) for factor in factors])
-    places, counts = np.empty(0, np.int64), np.empty(0)
+    places: Array = np.empty(0, np.int64)
+    counts: Array = np.empty(0)
     for r, total in enumerate(generator.poisson(weights * sums.prod(axis=0))):
         for first in range(0, total, EVENTS_AT_ONCE):
             sizes = np.ones(min(EVENTS_AT_ONCE, total - first))
