@@ -157,9 +157,10 @@ def sparse(folder: Path) -> None:
 def write_cells(folder: Path, count: int) -> None:
     """So many cells of a table of rank 3. The first of them give every level a count."""
     counts = Table((TABLE_SIDE,) * 3, 3, count + count // 10, 0.1).counts()
-    diagonal = pd.DataFrame(dict.fromkeys("abc", np.arange(TABLE_SIDE)) | {"n": 1})
+    generator = np.random.default_rng(0)
+    singles = pd.DataFrame({mode: generator.permutation(TABLE_SIDE) for mode in "abc"}).assign(n=1)
     drawn = pd.DataFrame(dict(zip("abc", counts.cells)) | {"n": counts.values.astype(int)})
-    table = pd.concat([diagonal, drawn.sample(frac=1, random_state=0)]).drop_duplicates(list("abc"))
+    table = pd.concat([singles, drawn.sample(frac=1, random_state=0)]).drop_duplicates(list("abc"))
     table.head(count).to_csv(folder / "cells.csv", index=False)
 
 
