@@ -4,28 +4,35 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from mlinc.algebra.products import Array
-from mlinc.algebra.tensor import Dense
+from mlinc.algebra.sparse import Sparse
+from mlinc.algebra.tensor import Dense, Tensor
 from mlinc.algebra.threads import steady_threads
 from mlinc.analysis.scoring import Scorer
-from mlinc.data.array import Form, LabelledArray, Origin, first_cell
+from mlinc.analysis.scoring_listed import listed_scores
+from mlinc.data.array import Form, LabelledArray, Origin
 from mlinc.data.files import open_sheet, suffix_of
 from mlinc.data.labels import folded, match, numbered
+from mlinc.data.layouts import stays_sparse
 from mlinc.data.levels import LevelTable
 from mlinc.data.limits import default_memory
 from mlinc.data.read import read_data
 from mlinc.design.attributes import constraint_specs, names_used
 from mlinc.design.placing import placed
 from mlinc.errors import InputError, quoted, suggestion
+from mlinc.fitting.chosen_loss import first_negative
 from mlinc.fitting.study import prepare, raw_form
 from mlinc.job.reading import Data, Reading
 from mlinc.job.schema import Job
 from mlinc.job.source import Folder, shown
 from mlinc.models.registry import model_named
 from mlinc.output.stored import Stored, read_stored
+from mlinc.prepare.steps import keep_zeros
+from mlinc.solvers.likelihoods import Huber
 from mlinc.table import Table
 
 KEY = ("new",)
@@ -87,13 +94,16 @@ def _from_data(stored: Stored, new: Path, axis: int, reading: dict[str, str]) ->
             "Place it from its attributes, or fit again with it."
         )
     model, fresh = model_named(job.model, job.options), list(stored.raw).index(mode)
-    form = replace(raw_form(model, job.preprocess), sparse=False)
+    form = raw_form(model, job.preprocess)
+    sparse = form.sparse and not form.paired and keep_zeros(job.preprocess) and job.loss != Huber.name
+    form = replace(form, sparse=sparse)
     raw = _NewData(new, job, stored.raw, fresh, form, form.ragged and axis == 0 and _any_rows(stored)).read(reading)
     target = prepare(model, raw, job.preprocess, stored.statistics, fresh)
-    if stored.loss.likelihood.nonnegative and (negative := target.data.values < 0).any():
-        cell = target.data.describe(first_cell(negative))
+    cells, scorer = target.data.cells, _scorer(stored, job, axis)
+    if stored.loss.likelihood.nonnegative and (negative := first_negative(target.data)):
+        cell = target.data.describe(negative)
         raise InputError(f"the cell of {cell} is negative, which a count cannot be. Correct it.", place=shown(new))
-    values = _scorer(stored, job, axis).scores(target)
+    values = listed_scores(scorer, cast(Sparse, cells)) if cells.sparse else scorer.scores(target)
     if (open_rows := np.isnan(values).any(axis=1)).any():
         label = target.data.labels[axis][int(open_rows.argmax())]
         raise InputError(f"{mode} {label!r} has too few observed cells to be scored. Give more.", place=shown(new))
@@ -170,13 +180,15 @@ class _NewData:
         names = [*(name for _, name in names_used(self.job)), *(self.job.data.ignore or ())]
         others = {name for name, place in zip(names, match(names, self.known[last])) if place < 0}
         array = read_data(spec, Folder(Path()), self.form, default_memory(), dict.fromkeys(rows, others))
-        if not array.in_memory:
+        if array.cells.streamed:
             raise InputError("the new data do not fit in memory. Score them in parts.", place=array.origin.name)
         if len(array.modes) == len(modes):
             return array
         title = Path(self.path.name.removesuffix(".gz")).stem
         labels, origin = ([title], *array.labels), Origin(array.origin.name)
-        return replace(array, cells=Dense(array.values[None]), modes=tuple(modes), labels=labels, origin=origin)
+        return replace(
+            array, cells=Dense(array.cells.project({})[None]), modes=tuple(modes), labels=labels, origin=origin
+        )
 
     def on_known_levels(self, array: LabelledArray, spec: Data) -> tuple[int, LabelledArray]:
         """How many levels NEW lacks, and its cells with the other modes' levels in the fit's order."""
@@ -185,10 +197,24 @@ class _NewData:
             labels[1] = array.labels[1]
         places = [self.places(array, axis, known) for axis, known in enumerate(labels)]
         absent = spec.absent if "absent" in spec.model_fields_set else self.job.data.absent
-        values = np.full([len(levels) for levels in labels], 0.0 if absent == "zero" else np.nan)
-        values[np.ix_(*places)] = array.values
-        whole = LabelledArray(Dense(values), array.modes, tuple(labels), Origin(array.origin.name), tables=array.tables)
-        return sum(values.shape) - sum(array.shape), whole
+        shape = tuple(len(levels) for levels in labels)
+        cells = self.placed_cells(array, places, shape, absent_zero=absent == "zero" or shape == array.shape)
+        whole = LabelledArray(cells, array.modes, tuple(labels), Origin(array.origin.name), tables=array.tables)
+        return sum(shape) - sum(array.shape), whole
+
+    def placed_cells(
+        self, array: LabelledArray, places: Sequence[Array], shape: tuple[int, ...], *, absent_zero: bool
+    ) -> Tensor:
+        """The array's cells at these `places` on each axis of a larger one, which is sparse where a fit's would be."""
+        if self.form.sparse and absent_zero and not array.incomplete:
+            listed = cast(Sparse, array.cells) if array.cells.sparse else None
+            cells = listed.cells if listed else np.nonzero(array.values)
+            if stays_sparse(shape, len(cells[0]), self.form, default_memory()):
+                moved = tuple(own[index] for own, index in zip(places, cells))
+                return Sparse(shape, moved, listed.values if listed else array.values[cells])
+        values = np.full(shape, 0.0 if absent_zero else np.nan)
+        values[np.ix_(*places)] = array.cells.project({})
+        return Dense(values)
 
     def places(self, array: LabelledArray, axis: int, known: Sequence[str]) -> Array:
         given, elsewhere = array.labels[axis], self.job.data.labels or {}

@@ -44,17 +44,19 @@ class Scorer:
         data = counted(self.loss, self.solution, target.data.values, everything(self.solution.ways))
         rows = np.full((data.shape[self.axis], self.solution.scores(self.axis, target.data.labels)[0].shape[1]), np.nan)
         for level in range(len(rows)):
-            cells = data.take([level], self.axis)
-            rows[level] = self._least_squares(cells, _without_gaps(self.regressors, target, level))
-            if np.isnan(rows[level]).any():
-                continue
-            if not self.linear:
-                rows[level] = self._searched(cells, rows[level])
-            elif not self.loss.least_squares:
-                rows[level] = self._reweighted(cells, rows[level])
+            rows[level] = self.of_level(data.take([level], self.axis), _without_gaps(self.regressors, target, level))
         bounded = list(self.nonnegative)
         rows[:, bounded] = rows[:, bounded].clip(0)
         return rows
+
+    def of_level(self, cells: Array, regressors: Array) -> Array:
+        """The scores of one slice, or NaN."""
+        scores = np.asarray(self._least_squares(cells, regressors))
+        if np.isnan(scores).any():
+            return scores
+        if not self.linear:
+            return self._searched(cells, scores)
+        return scores if self.loss.least_squares else self._reweighted(cells, scores)
 
     @cached_property
     def regressors(self) -> Array:
