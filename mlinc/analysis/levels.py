@@ -81,12 +81,15 @@ def _normal_score(ratio: Array, above: Array | float, below: float) -> Array:
 
 
 def outliers(problem: Problem, levels: Mapping[int, Table]) -> list[str]:
+    """Name the flagged levels, the worst first."""
     sentences = []
-    for flag, words in ("high_residual", "Poorly fitted"), ("high_leverage", "High leverage"):
+    kinds = ("high_residual", "ss_residual", "Poorly fitted"), ("high_leverage", "leverage", "High leverage")
+    for flag, size, words in kinds:
         parts = []
         for axis, table in levels.items():
             if len(flagged := np.flatnonzero(table[flag])):
-                names = ", ".join(problem.data.labels[axis][level] for level in flagged[:MOST_NAMED])
+                worst = flagged[np.argsort(-np.asarray(table[size])[flagged], kind="stable")]
+                names = ", ".join(problem.data.labels[axis][level] for level in worst[:MOST_NAMED])
                 more = f" and {len(flagged) - MOST_NAMED:,} more" if len(flagged) > MOST_NAMED else ""
                 parts.append(f"{problem.data.modes[axis]} {names}{more}")
         sentences += [f"{words}: {'; '.join(parts)}."] if parts else []

@@ -35,3 +35,11 @@ def test_outliers_are_flagged_in_a_small_matrix():
     table = frame(mlinc.fit(data, "cp", 2), "fit_row")
     assert list(np.flatnonzero(table.high_leverage)) == [0]
     assert list(np.flatnonzero(table.high_residual)) == [5]
+
+
+def test_the_worst_levels_are_named_first():
+    normal = np.random.default_rng(4).standard_normal
+    noise = np.ones((40, 1))
+    noise[[2, 5, 9, 14, 30], 0] = 4, 4, 4, 4, 9
+    data = 30 * normal((40, 1)) @ normal((1, 60)) + noise * normal((40, 60))
+    assert any(line.startswith("Poorly fitted: row 31, ") for line in mlinc.fit(data, "cp", 1).summary())
