@@ -177,11 +177,20 @@ def _about_sweep(sweep: Sweep, chosen: int) -> list[Notice]:
     if sweep.judged and sweep.top is None:
         message = (
             "Not even the smallest model fits the data better than it fits noise of the same shape, so there is no "
-            "evidence of any component. Do not interpret the loadings."
+            "evidence of any component. Do not interpret the loadings. Many components of one size can hide each "
+            "other; if you expect more than the sweep has, widen it."
         )
         return [Notice("no_structure", message)]
     if len(sweep.sizes) > 1 and sweep.sizes[chosen] == sweep.sizes.max() and sweep.losses[chosen] > EXACT:
         return [Notice("sweep_edge", "The largest model of the sweep was selected. Widen it to see what lies beyond.")]
+    problem = sweep.candidates[chosen]
+    fewest = min(problem.ranks.values(), default=problem.rank)
+    if len(sweep.sizes) > 1 and sweep.sizes[chosen] == sweep.sizes.min() and fewest > 1:
+        message = (
+            "The smallest model of the sweep was selected, and its components were judged only together. Some may be "
+            "noise; start the sweep at 1 to find out."
+        )
+        return [Notice("sweep_edge", message)]
     return []
 
 

@@ -129,3 +129,10 @@ def test_component_that_diverges_under_a_mask_is_still_counted():
     result = mlinc.fit(cube, "cp", "1..2", solver={"starts": 3})
     assert figure(result, "rank") == 2
     assert "degenerate" in codes(result)
+
+
+def test_a_sweep_that_starts_above_the_true_rank_warns():
+    normal = np.random.default_rng(2).standard_normal
+    data = normal((60, 1)) @ normal((1, 12)) + 0.5 * normal((60, 12))
+    assert "sweep_edge" in codes(mlinc.fit(data, "cp", "3..5"))
+    assert "sweep_edge" not in codes(mlinc.fit(data, "cp", "1..3"))
