@@ -21,12 +21,13 @@ from mlinc.errors import InputError, Notice
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.fit import fit
 from mlinc.fitting.problem import Problem
-from mlinc.fitting.solution import Solution
+from mlinc.fitting.solution import Solution, in_metric
 from mlinc.workers import replicates
 
 STREAM = 17
 KEY = ("analysis", "lack_of_fit")
 NO_COST = 1e-6  # of the unconstrained loss: ten times the tolerance of the fits, so a smaller cost is the solver's
+OFF_CENTRE = 1e-3  # the cosine of a design with the constant: centred columns that were rounded have less
 EXACT = 1e-14  # of the total: a loss that is only rounding
 
 
@@ -136,11 +137,30 @@ def _cost(own: Solution, free: Solution) -> float:
     return cost / max(free.ss_residual, EXACT * free.ss_total)
 
 
+def _uncentred(problem: Problem) -> list[Notice]:
+    """Centring moves true loadings out of a design, unless that has a constant or is centred itself."""
+    notices = []
+    for axis, constraint in problem.constraints:
+        if axis not in problem.target.centred or constraint.excluded is not None or constraint.basis is None:
+            continue
+        basis, constant = constraint.basis, np.ones((problem.data.shape[axis], 1))
+        weights = [constant, in_metric(constant, problem.metrics.get(axis))]
+        centred = any(np.linalg.norm(basis.T @ each) < OFF_CENTRE * np.linalg.norm(each) for each in weights)
+        if not centred and np.linalg.norm(basis.T @ constant) < (1 - OFF_CENTRE**2) * np.linalg.norm(constant):
+            message = (
+                f"The data are centred across {problem.data.modes[axis]}, but its design is not, and has no constant. "
+                "That alone counts as lack of fit. Centre the design's columns, or add a constant."
+            )
+            notices.append(Notice("uncentred_design", message))
+    return notices
+
+
 def _in_words(problem: Problem, p_value: float, samples: int) -> Answer:
     axes = sorted({axis for axis, _ in problem.constraints} | ({problem.across.axis} if problem.across else set()))
     constraints = f"the constraints on {' and '.join(problem.data.modes[axis] for axis in axes)}"
     if p_value <= LEVEL:
         sentence = f"There is evidence of lack of fit: {constraints} cost more than noise would (p = {p_value:.3g})."
+        sentence += " Noise that is correlated between cells would give that too."
     else:
         sentence = f"There is no evidence of lack of fit for {constraints} (p = {p_value:.3g})."
     drawn = "made of the constrained fit and the unconstrained fit's residuals with random signs"
@@ -148,9 +168,9 @@ def _in_words(problem: Problem, p_value: float, samples: int) -> Answer:
         drawn = "of counts drawn around the constrained fit, with the dispersion that the unconstrained fit leaves"
     method = (
         "Lack of fit was tested by the loss that the constraints add, over the unconstrained loss, against "
-        f"{samples:,} data sets {drawn}."
+        f"{samples:,} data sets {drawn}. This assumes that the noise is independent from cell to cell."
     )
-    notices = []
+    notices = _uncentred(problem)
     if (samples + 1) * LEVEL < 1:
         message = f"With {samples} samples, p_lack_of_fit cannot reach 0.05. Set analysis.lack_of_fit to 999."
         notices.append(Notice("few_permutations", message))

@@ -90,3 +90,19 @@ def test_refusals(here):
     job |= {"constraints": {"a": {"formula": "a"}}}
     with pytest.raises(mlinc.InputError, match="lack_of_fit needs the whole array in memory"):
         mlinc.run(job | {"solver": {"memory_limit": "1KB"}}, write=False)
+
+
+def test_a_design_that_centring_makes_false_is_named():
+    normal = np.random.default_rng(8).standard_normal
+    design = normal((30, 3))
+    data = design @ normal((3, 8)) + normal((30, 8))
+
+    def warns(columns, steps):
+        keys = {"preprocess": steps, "constraints": {"row": {"design": columns}}, "analysis": {"lack_of_fit": 2}}
+        return "uncentred_design" in codes(mlinc.fit(data, "cp", 2, **keys))
+
+    centre = [{"center": "row"}]
+    assert warns(design, centre)
+    assert not warns(design, [])
+    assert not warns(design - design.mean(axis=0), centre)
+    assert not warns(np.column_stack([design, np.ones(30)]), centre)
