@@ -114,6 +114,12 @@ class Scheme:
             centred[layout] = columns[layout] - columns[layout].mean(axis=axis, keepdims=True)
         return centred
 
+    @property
+    def plots(self) -> tuple[Array, ...]:
+        """The levels as plots × places, for each size of plot."""
+        sizes = sorted({layout.shape[2] for layout in self.layouts})
+        return tuple(np.vstack([each.reshape(-1, n) for each in self.layouts if each.shape[2] == n]) for n in sizes)
+
     def in_words(self) -> str:
         """What follows the words "permutations of MODE"."""
         plots = f", moving each {self.asked.whole} whole" if self.asked.whole else ""

@@ -129,7 +129,8 @@ def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, 
     if axis is None:
         draws = ResidualDraws.of(problem, start)
     else:
-        draws = LevelDraws(replace(study, problem=problem), start, axis)
+        plots = request.drawn_plots.plots if request.drawn_plots else (np.arange(problem.data.shape[axis])[:, None],)
+        draws = LevelDraws(replace(study, problem=problem), start, axis, plots)
     resampler = Resampler(draws, shown, request, Frames.of(problem, shown))
     tally = Tally(resampler.quantities(shown), draws.true_fit)
     size = _batch_size(samples, problem.data.cells.size)

@@ -105,11 +105,16 @@ def _fit_of_truth(problem: Problem, truth: Solution, noise: Noise | Counts) -> f
 
 @dataclass(frozen=True, eq=False)
 class LevelDraws:
-    """The population is the data's own levels of the mode `axis`."""
+    """The population is the data's own levels of the mode `axis`.
+
+    They are drawn in `plots`, which has levels as plots × places for each size of plot, so that a sample is as large
+    as the data. A level that belongs to no plot is one itself.
+    """
 
     study: Study
     start: Solution
     axis: int
+    plots: tuple[Array, ...]
 
     @property
     def problem(self) -> Problem:
@@ -119,8 +124,14 @@ class LevelDraws:
     def size(self) -> int:
         return self.problem.data.shape[self.axis]
 
+    @property
+    def units(self) -> int:
+        """The number of independent observations."""
+        return sum(map(len, self.plots))
+
     def draw(self, generator: np.random.Generator) -> Sample:
-        levels = np.sort(generator.integers(self.size, size=self.size))
+        drawn = [plots[generator.integers(len(plots), size=len(plots))].ravel() for plots in self.plots]
+        levels = np.sort(np.concatenate(drawn))
         problem = self._taken(levels) if self._prepared_singly else self.study.sample(self.axis, levels)
         return Sample(problem, self.start.taken(self.axis, levels), self.axis, levels)
 
@@ -136,7 +147,8 @@ class LevelDraws:
         No recorded mean or size may be pooled over the levels, and a lopsided sample must bear that out.
         """
         problem, levels = self.problem, np.arange(self.size) // 2
-        pooled = any(value.shape[self.axis] == 1 for value in problem.target.statistics.values())
+        recorded = problem.target.statistics.values()  # those of another shape are decisions, which a sample repeats
+        pooled = any(np.ndim(value) == problem.ways and value.shape[self.axis] == 1 for value in recorded)
         tied = any(axis == self.axis for axis, _ in problem.constraints)
         if pooled or tied or not problem.loss.plain or problem.data.incomplete:
             return False
@@ -166,14 +178,22 @@ class LevelDraws:
         return all(map(self._design, self.problem.dimensions))
 
     def freedom(self, axis: int | None = None) -> float:
-        """The levels, less what their design takes. It is the same for every quantity."""
-        spent = [self._spent(dimension) for dimension in self.problem.dimensions]
-        return max(self.size - (max(spent) if self.follows_design else min(spent)), 1)
+        """The units, less what their design takes. It is the same for every quantity."""
+        spent = [self._spent_between_plots(dimension) for dimension in self.problem.dimensions]
+        return max(self.units - (max(spent) if self.follows_design else min(spent)), 1)
+
+    def _spent_between_plots(self, dimension: Dimension) -> int:
+        """A column that varies only inside the plots takes none of their degrees of freedom."""
+        design = self._design(dimension)
+        if design is None or self.units == self.size:
+            return self._spent(dimension)
+        basis = np.asarray(design.span.basis)
+        return int(np.linalg.matrix_rank(np.vstack([basis[plots].mean(axis=1) for plots in self.plots]), tol=1e-8))
 
     @property
     def widening(self) -> float:
         """The factor by which drawn levels understate a variance."""
-        return self.size / self.freedom()
+        return self.units / self.freedom()
 
     @property
     def true_fit(self) -> float:

@@ -53,10 +53,13 @@ def compare(
 
 def _permuted(
     problem: Problem, solution: Solution, schemes: Mapping[int, Scheme], mapper: Mapper | None
-) -> tuple[float, list[Answer]]:
+) -> tuple[float | None, list[Answer]]:
     designs = term_tests(problem, schemes, mapper, with_losses=rides_along(problem, solution))
     terms, losses = in_words(designs), designs[0].losses
     p_value = fit_test(shuffled_losses(problem, solution, schemes, mapper) if losses is None else losses)
+    moved = (each.design or each.excluded is not None for _, each in problem.constraints)
+    if not problem.across and not any(moved):  # covariates stay where they are
+        return None, [terms]
     return p_value, [terms, _fit_in_words(problem, schemes, None if terms.sentences else p_value)]
 
 

@@ -9,6 +9,7 @@ from mlinc.analysis.bootstrap import Bootstrap
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
 from mlinc.analysis.request import Request
 from mlinc.analysis.rotation import turning_blocks
+from mlinc.analysis.terms import frames
 from mlinc.errors import Notice
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
@@ -19,7 +20,7 @@ CLOSE_ANGLE = 14  # degrees; two principal axes turn about this much when their 
 
 
 def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, request: Request) -> Answer:
-    notices = [*_failures(bootstrap), *_close_axes(problem, solution, bootstrap)]
+    notices = [*_failures(bootstrap), *_close_axes(problem, solution, bootstrap), *_ignored(problem, request)]
     columns = {"bootstrap_samples": bootstrap.samples, "bootstrap_failed": bootstrap.failed}
     if not bootstrap.intervals:
         return Answer(notices=notices, fit_columns=columns)
@@ -35,6 +36,8 @@ def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, reques
 def _scheme(problem: Problem, bootstrap: Bootstrap, request: Request) -> str:
     if request.bootstrap_axis is not None:
         unit = f"levels of {problem.data.modes[request.bootstrap_axis]}, each preprocessed anew"
+        if request.drawn_plots:
+            unit += f", with every {request.drawn_plots.asked.whole} drawn whole"
     elif isinstance(problem.loss.likelihood, Poisson):
         unit = "counts, drawn around the fitted means with the overdispersion that the residuals show"
     elif problem.paired:
@@ -77,6 +80,27 @@ def _failures(bootstrap: Bootstrap) -> list[Notice]:
     effect = "The intervals rest on the others, and may be too narrow."
     message = f"{bootstrap.failed} of {bootstrap.samples} bootstrap samples failed: {reasons}."
     return [Notice("bootstrap_failed", f"{message} {effect if bootstrap.intervals else 'There are no intervals.'}")]
+
+
+def _ignored(problem: Problem, request: Request) -> list[Notice]:
+    """Groups that the permutations name, and whose levels the bootstrap takes as independent all the same."""
+    notices = []
+    for axis, scheme in (request.schemes or {}).items():
+        mode, whole, within = problem.data.modes[axis], scheme.asked.whole, scheme.asked.within
+        if request.bootstrap_axis not in (None, axis):
+            continue
+        if whole and not request.drawn_plots:
+            remedy = f"Set analysis.bootstrap.mode to {mode}, which draws each {whole} whole."
+        elif within and not all(frame.holds_blocks(scheme) for frame in frames(problem) if frame.axis == axis):
+            whole, remedy = None, f"Add Condition(C({within})) to the formula."
+        else:
+            continue
+        message = (
+            f"The bootstrap takes the levels of {mode} in one {whole or within} as independent. If they are alike, "
+            f"its intervals are too narrow. {remedy}"
+        )
+        notices.append(Notice("blocks_ignored", message))
+    return notices
 
 
 def _close_axes(problem: Problem, solution: Solution, bootstrap: Bootstrap) -> list[Notice]:

@@ -81,9 +81,10 @@ class DesignTests:
 
 
 def in_words(designs: Sequence[DesignTests]) -> Answer:
+    checks = _untested, _too_few, _inside_plots, _confounded
     return Answer(
         {"tests": Table.of_rows([_row(design, outcome) for design in designs for outcome in design.outcomes])},
-        [notice for design in designs for notice in (*_untested(design), *_too_few(design), *_inside_plots(design))],
+        [notice for design in designs for check in checks for notice in check(design)],
         [sentence for design in designs for sentence in _sentences(design)],
         list(dict.fromkeys(_method(design) for design in designs if design.tested)),
     )
@@ -191,6 +192,18 @@ def _too_few(design: DesignTests) -> list[Notice]:
         f"{least:.3g}. {remedy}"
     )
     return [Notice("few_permutations", message)]
+
+
+def _confounded(design: DesignTests) -> list[Notice]:
+    scheme, within = design.scheme, design.scheme.asked.within
+    terms = [each.term for each in design.tested if within and each.hypothesis.confounded(scheme)]
+    if not terms or design.frame.holds_blocks(scheme):
+        return []
+    message = (
+        f"For {design.name}, p may be too small for {quoted(terms)}: the differences between one {within} and the next "
+        f"are not held, and pass for an effect inside them. Add Condition(C({within})) to the formula."
+    )
+    return [Notice("blocks_ignored", message)]
 
 
 def _inside_plots(design: DesignTests) -> list[Notice]:

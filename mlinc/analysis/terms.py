@@ -16,6 +16,7 @@ from mlinc.fitting.solution import in_metric
 
 ALL = "(all)"
 NEGLIGIBLE = 1e-8  # what is left of a column of length 1 that others account for; rounding leaves far less
+SLIGHT = 0.05  # a correlation that is less than chance gives among 400 levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,15 @@ class Hypothesis:
 
     def varies_within_plots(self, scheme: Scheme) -> bool:
         return bool(np.abs(scheme.within_plots(self.tested)).max(initial=0) > NEGLIGIBLE)
+
+    def confounded(self, scheme: Scheme) -> bool:
+        """Whether the term's residual, which is what moves, still goes with a held column inside the blocks.
+
+        It does if the blocks differ in these columns and are not held themselves. The data's residuals then go with
+        that column too, so the observed order looks better than the shuffled ones without any effect.
+        """
+        residual, held = span(scheme.movable(beyond(self.tested, self.held))), span(scheme.movable(self.held))
+        return bool(np.linalg.norm(held.T @ residual) > SLIGHT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +132,14 @@ class Frame:
             rest = [own for other, own in self.terms.items() if other != term and not self.contains(other, term)]
             found.append(self._hypothesis(term, columns, rest))
         return [*found, self._hypothesis(ALL, np.hstack([self.fixed[:, :0], *self.terms.values()]), [])]
+
+    def holds_blocks(self, scheme: Scheme) -> bool:
+        """Whether the linear model spans an indicator for each block."""
+        blocks = [block.ravel() for layout in scheme.layouts for block in layout]
+        if len(blocks) > self.columns.shape[1]:
+            return False
+        indicators = np.column_stack([np.isin(np.arange(scheme.levels), block) for block in blocks])
+        return not beyond(_unit(1.0 * indicators), _unit(self.columns)).size
 
     def contains(self, other: str, term: str) -> bool:
         """Whether `other` is an interaction of which `term` is a part."""

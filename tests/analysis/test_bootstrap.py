@@ -107,3 +107,12 @@ def test_samples_are_aligned_to_the_earlier_result_as_the_estimate_was(here, mod
     analysis = {"bootstrap": {"mode": mode, "samples": 20}}
     assert "close_axes" in here.run("free", analysis=analysis, **job).manifest["warning_codes"]
     assert not here.run("held", analysis=analysis, align_to="results/first", **job).manifest["warning_codes"]
+
+
+@pytest.mark.parametrize("mode", ["row", "column"])
+@pytest.mark.parametrize("step", [{"mask": "row == column"}, {"drop": {"row": [2]}}])
+def test_steps_that_record_a_decision_can_be_resampled(step, mode):
+    normal = np.random.default_rng(6).standard_normal
+    data = normal((12, 1)) @ normal((1, 9)) + 0.1 * normal((12, 9))
+    result = mlinc.fit(data, "cp", 1, preprocess=[step], analysis={"bootstrap": {"mode": mode, "samples": 4}})
+    assert result.tables["fit"]["bootstrap_failed"][0] == 0

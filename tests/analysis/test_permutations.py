@@ -158,3 +158,25 @@ def test_workers_change_no_digit(here):
     mlinc.run("job.yaml", output="shared", jobs=2)
     for name in "tests.csv", "comparison.csv":
         assert (here.path / "shared" / name).read_bytes() == alone[name]
+
+
+def in_blocks(formula, **permutations):
+    normal, block = np.random.default_rng(3).standard_normal, np.repeat(np.arange(8), 4)
+    level = normal(8)[block]
+    columns = {"x": normal(32) + level, "w": normal(32) + level, "a": [0, 1] * 16, "b": [0, 0, 1, 1] * 8}
+    constraint = {"attributes": pd.DataFrame({"block": block, **columns}), "formula": formula}
+    analysis = {"permutations": {"samples": 19, **permutations}}
+    return mlinc.fit(normal((32, 5)), "cp", 1, constraints={"row": constraint}, analysis=analysis)
+
+
+@pytest.mark.parametrize(
+    ("formula", "warns"), [("x + w", True), ("x + w + Condition(C(block))", False), ("x", False), ("a * b", False)]
+)
+def test_blocks_that_are_not_held_warn_where_they_can_pass_for_an_effect(formula, warns):
+    assert ("blocks_ignored" in codes(in_blocks(formula, within="block"))) == warns
+
+
+def test_covariates_alone_get_no_p_value():
+    result = in_blocks("Condition(x)")
+    assert result.tables["comparison"]["p_value"][0] is None
+    assert "evidence" not in " ".join(result.summary())
