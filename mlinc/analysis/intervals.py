@@ -6,6 +6,7 @@ from itertools import combinations, combinations_with_replacement
 from mlinc.algebra.products import Array
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.bootstrap import Bootstrap
+from mlinc.analysis.bootstrap_departures import departures
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
 from mlinc.analysis.request import Request
 from mlinc.analysis.rotation import turning_blocks
@@ -21,6 +22,8 @@ CLOSE_ANGLE = 14  # degrees; two principal axes turn about this much when their 
 
 def intervals(problem: Problem, solution: Solution, bootstrap: Bootstrap, request: Request) -> Answer:
     notices = [*_failures(bootstrap), *_close_axes(problem, solution, bootstrap), *_ignored(problem, request)]
+    if request.bootstrap_axis is None:
+        notices += departures(problem, solution)
     columns = {"bootstrap_samples": bootstrap.samples, "bootstrap_failed": bootstrap.failed}
     if not bootstrap.intervals:
         return Answer(notices=notices, fit_columns=columns)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import mlinc
 from tests.support import codes
@@ -42,3 +43,13 @@ def test_a_bootstrap_that_ignores_the_groups_says_so():
     assert "blocks_ignored" in codes(plots(0, {"mode": "row", "samples": 3}, "inside", {"within": "plot"}))
     assert "blocks_ignored" not in codes(plots(0, {"samples": 3}, "inside + Condition(C(plot))", {"within": "plot"}))
     assert "blocks_ignored" not in codes(plots(0, {"mode": "column", "samples": 3}))
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("own", [0, 0.5])
+def test_residuals_warn_if_subjects_have_effects_of_their_own(axis, own):
+    normal = np.random.default_rng(1).standard_normal
+    design = normal((20, 2))
+    data = np.einsum("i,j,k", design[:, 0] + own * normal(20), 1 + normal(8) ** 2, normal(6)) + 0.3 * normal((20, 8, 6))
+    keys = {"constraints": {f"mode{axis + 1}": {"design": design}}, "analysis": {"bootstrap": 2}}
+    assert ("design_inexact" in codes(mlinc.fit(np.moveaxis(data, 0, axis), "cp", 1, **keys))) == bool(own)
