@@ -35,6 +35,12 @@ class Request:
     standards: Standards | None = None
     schemes: Mapping[int, Scheme] | None = None  # of the permutations, by axis
 
+    @property
+    def drawn_plots(self) -> Scheme | None:
+        """The scheme of the mode that the bootstrap resamples, if its levels come in plots."""
+        scheme = None if self.bootstrap_axis is None else (self.schemes or {}).get(self.bootstrap_axis)
+        return scheme if scheme and scheme.asked.whole else None
+
 
 def filled_if_needed(recipe: Recipe, raw: LabelledArray, memory: int, *, paired: bool) -> LabelledArray:
     """A sparse array with its zeros written out, if the job needs every cell and they fit."""

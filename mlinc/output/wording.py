@@ -45,6 +45,8 @@ def constraint_text(constraint: Constraint) -> str:
         parts.append(
             f"to the span of {design.formula}" if design.formula else f"to a design of {len(design.columns)} columns"
         )
+    if constraint.covariates and design:
+        parts[0] += ", with a constant and the covariates regressed out"
     if constraint.covariates and not design:
         parts.append(f"to be orthogonal to a constant and to {constraint.covariates.formula}")
     if constraint.excluded is not None:
