@@ -4,7 +4,6 @@ TensorLy keeps its defaults: line search, a tolerance of 1e-8 and at most 2,000 
 which are 20 starts and a tolerance of 1e-10.
 """
 
-import sys
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -43,7 +42,7 @@ def _theirs(array: Array, rank: int) -> tuple[float, float]:
     return seconds, 100 * (1 - left / float((array**2).sum()))
 
 
-def main(words: Sequence[str]) -> None:
+def run(words: Sequence[str]) -> None:
     if not chosen("parafac2", words):
         return
     problems = {"planted 40 × 80 × 60, rank 4": (planted(), planted(400), 4)}
@@ -62,7 +61,3 @@ def main(words: Sequence[str]) -> None:
         works = [partial(_ours, array, rank) for array in both]
         times, memory = [timed(work, 3, 4)[0] for work in works], [peak_bytes(work) / 1e6 for work in works]
         row(name, *(f"{figure:.3g}" for figure in (*times, *memory)))
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

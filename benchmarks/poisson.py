@@ -4,7 +4,6 @@ Both sides get the same number of random starts, and stop by their own default r
 tried on the first start, for no longer than the fastest so far took, and the fastest that finishes runs the others.
 """
 
-import sys
 import time
 import warnings
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ import pyttb
 from scipy.sparse import coo_array
 
 import mlinc
-from benchmarks.measure import chosen, header, machine, peak_bytes, row, timed
+from benchmarks.measure import chosen, header, peak_bytes, row, timed
 from mlinc.algebra.sparse import Sparse
 
 STARTS = 3
@@ -93,7 +92,7 @@ def _given(name: str, counts: Sparse) -> Any:
     return counts.dense() if name == "dense" else coo_array((counts.values, counts.cells), shape=counts.shape)
 
 
-def main(words: Sequence[str]) -> None:
+def run(words: Sequence[str]) -> None:
     tables = {name: table for name, table in TABLES.items() if chosen(f"Poisson CP, {name}", words)}
     if not tables:
         return
@@ -118,8 +117,3 @@ def main(words: Sequence[str]) -> None:
         works = [partial(ours, _given(name, each.counts()), table.rank) for each in (table, table.tenfold())]
         (before, after), (less, more) = [timed(work, 3, 3)[0] for work in works], map(peak_bytes, works)
         row(name, f"{after:.2f}", f"{after / before:.1f}×", f"{more / 1e6:.0f}", f"{more / less:.1f}×")
-
-
-if __name__ == "__main__":
-    print(machine())
-    main(sys.argv[1:])
