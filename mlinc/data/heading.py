@@ -211,6 +211,8 @@ def _as_pairs(heading: Heading, around: Sequence[Row], table: Sequence[Sequence[
         return None
     if any(cells[n] != cells[0] for cells in rows for n in range(2, width, 2)):
         return None
+    if rows[0][0] in ("0", "1") and len({name.rstrip("0123456789") for name in heading.names} - {""}) == width:
+        return None  # the numbered levels of a long table, which happens to start along its diagonal
     for line, cells in sorted(around, key=lambda row: row[0] not in heading.lines):
         for offset in 1, 0:
             titles = [clean(cell) for cell in cells[offset:width:2]]

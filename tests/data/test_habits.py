@@ -155,3 +155,10 @@ def test_digits_that_a_frame_holds_as_text_are_warned_of():
 def test_a_marker_that_was_exported_from_single_precision(here):
     path = here.write("x.csv", f"site,a,b\np,{float(np.float32(-99.9))},2\nq,-99.9,5\nr,-99.90001,4\n")
     np.testing.assert_array_equal(read(path, missing=-99.9).values[:, 0], [np.nan, np.nan, -99.90001])
+
+
+def test_a_long_table_that_runs_along_its_diagonal_is_not_taken_for_spectra(here):
+    path = here.write("x.csv", "a,b,c,n\n" + "".join(f"{n},{n},{n},{n + 5}\n" for n in range(6)))
+    values = read(path, modes=["a", "b", "c"], value="n", absent="zero").values
+    assert values.shape == (6, 6, 6)
+    np.testing.assert_array_equal(np.einsum("iii->i", values), np.arange(5, 11))

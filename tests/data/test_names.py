@@ -14,7 +14,7 @@ CUBE = np.random.default_rng(0).integers(1, 99, (2, 3, 4)).astype(float)
 MODES = ["season", "site", "variable"]
 
 
-@pytest.mark.parametrize("order", permutations(range(3)), ids=str)
+@pytest.mark.parametrize("order", list(permutations(range(3))), ids=str)
 def test_modes_are_picked_by_name_in_any_order(here, order):
     here.wide("wide.csv", CUBE, MODES)
     for name, layer in zip(["season1", "season2"], CUBE):
