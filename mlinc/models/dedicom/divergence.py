@@ -14,7 +14,7 @@ from mlinc.solvers import dedicom as solver
 
 # The model's largest value in a cell that does not count, over the largest cell that does.
 IMPLAUSIBLE = 10  # degenerate in any case
-SUSPECT = 3  # degenerate if those cells also hold more than all the others together
+SUSPECT = 5  # degenerate if those cells also hold more than all the others together
 COLLINEAR = 1e-3  # the least eigenvalue of A′A for loadings of length 1: a cosine of 0.999 between two of them
 LONG_DRIFT = 1000  # iterations; biases on the data that have an optimum reach it in a few hundred
 
