@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import mlinc
 from benchmarks import arrays, peers
-from benchmarks.measure import chosen, header, in_turns, row, timed
+from benchmarks.measure import chosen, header, in_turns, peak_bytes, row, timed
+from mlinc.algebra.products import Array
 
 Row = tuple[str, str, float, float, str]
 
@@ -35,23 +37,38 @@ def sweeps(shape: tuple[int, ...]) -> Iterator[Row]:
     yield f"{name}, in 10 folds", "The sweep alone", folded, ours, f"rank {len(result.core)}"
 
 
-def masked() -> Iterator[Row]:
-    """The gaps are filled from the best fit, so that the two problems are alike."""
+def _harbour() -> tuple[Array, Array, float]:
+    """The array with its gaps, the same with them filled from the best fit, and that fit."""
     result = mlinc.run(HARBOUR, write=False)
     gaps = result._findings.problem.data.values
-    filled = np.where(np.isnan(gaps), result.fitted(), gaps)
-    times = in_turns(*(partial(mlinc.fit, array, "cp", 4, nonnegative=True) for array in (gaps, filled)))
-    yield (
-        "Harbour water, masked and non-negative",
-        "Its gaps filled in",
-        times[0],
-        times[1],
-        f"{result.fit_percent:.5f}%",
-    )
+    return gaps, np.where(np.isnan(gaps), result.fitted(), gaps), result.fit_percent
+
+
+def masked() -> Iterator[Row]:
+    *both, fit = _harbour()
+    ours, filled = in_turns(*(partial(mlinc.fit, array, "cp", 4, nonnegative=True) for array in both))
+    yield "Harbour water, masked and non-negative", "Its gaps filled in", ours, filled, f"{fit:.5f}%"
+
+
+def _tenfold(name: str, small: Array, large: Array, *arguments: Any, **keys: Any) -> Row:
+    works = [partial(mlinc.fit, array, "cp", *arguments, **keys) for array in (large, small)]
+    (after, before), (more, less) = [timed(work, 3, 3)[0] for work in works], map(peak_bytes, works)
+    return f"{name}, ten times the cells", "Itself", after, before, f"{more / less:.1f}× the memory"
+
+
+def growth() -> Iterator[Row]:
+    small, large = (arrays.cp(shape, 3, 0.3, 0.3) for shape in ((50, 40, 30), (108, 86, 65)))
+    yield _tenfold("Sweep 1..8", small, large, "1..8")
+    yield _tenfold("Sweep 1..8 in 10 folds", small, large, "1..8", analysis={"cross_validate": 10})
+    if arrays.SHARED.is_dir():
+        gaps = _harbour()[0]
+        more = np.tile(gaps, (10, 1, 1))
+        more += 0.01 * np.nanstd(gaps) * np.random.default_rng(0).standard_normal(more.shape)
+        yield _tenfold("Harbour water", gaps, more, 4, nonnegative=True)
 
 
 def run(words: Sequence[str]) -> None:
-    parts = {"sweep": sweeps((50, 40, 30)), "sweep, ten times the cells": sweeps((108, 86, 65))}
+    parts = {"sweep": sweeps((50, 40, 30)), "growth": growth()}
     if arrays.SHARED.is_dir():
         parts["harbour water"] = masked()
     if wanted := [rows for name, rows in parts.items() if chosen(name, words)]:
