@@ -67,7 +67,9 @@ def names_used(recipe: Recipe, tables: Tables | None = None) -> Iterator[tuple[s
         elsewhere = tables and spec.attributes and not tables.is_data(spec.attributes, (*key, "attributes"))
         if spec.formula and not elsewhere:
             formula = Formula(spec.formula, (*key, "formula"))
-            yield from ((mode, name) for name in [*formula.variables, *formula.removed, *(["."] if formula.has_dot else [])])
+            yield from (
+                (mode, name) for name in [*formula.variables, *formula.removed, *(["."] if formula.has_dot else [])]
+            )
     for step in recipe.preprocess:
         yield from product(step.keep or step.drop or [ANY_MODE], attribute_names([step]))
     if permutations := recipe.analysis.permutations:

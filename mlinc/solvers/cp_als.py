@@ -8,9 +8,10 @@ matrices. Mₙ is the *MTTKRP*: the array unfolded along mode n, times the Khatr
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlinc.algebra import products
 from mlinc.algebra.products import Array
@@ -101,9 +102,7 @@ class Cp:
 
     def weighted_grams(self, factors: list[Array]) -> Iterator[tuple[int, Array]]:
         """Per level, the Gram matrix under its cells' weights: an MTTKRP of the weights with products of columns."""
-        first, second = np.triu_indices(self.rank)
-        place = np.empty((self.rank, self.rank), int)
-        place[first, second] = place[second, first] = np.arange(len(first))
+        first, second, place = _column_pairs(self.rank)
 
         def pairs_of(axis: int) -> Array:
             each = factors[axis][..., first] * factors[axis][..., second]
@@ -132,6 +131,15 @@ class Cp:
             if self.ridge is not None:
                 loss[start] += np.vdot(self.ridge, inner[start])
         return loss
+
+
+@cache
+def _column_pairs(rank: int) -> tuple[NDArray[np.intp], ...]:
+    """The two columns of each pair, and each pair's number as a symmetric matrix."""
+    first, second = np.triu_indices(rank)
+    place = np.empty((rank, rank), np.intp)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first, second, place
 
 
 def hadamard(grams: Sequence[Array], *left_out: int) -> Array:

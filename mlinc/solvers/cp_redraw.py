@@ -86,7 +86,7 @@ def redraw_weak(problem: Cp, found: Search, settings: Settings, whole_size: int)
 
 
 def fits_noise(problem: Cp, run: Run) -> bool:
-    """Whether a screened run has a component within the noise. If it is a real one after all, `redraw_weak` finds it."""
+    """Whether a screened run has a component within the noise. If it is real after all, `redraw_weak` finds it."""
     return _count_noise(problem, run, problem.tensor.size) > 0
 
 
