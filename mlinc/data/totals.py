@@ -51,7 +51,8 @@ def _listed_sum(array: LabelledArray, axis: int) -> tuple[int, str] | None:
     if np.count_nonzero(sums) < 3 or not np.isclose(2 * sums[level], sums.sum(), 1e-7, 0):
         return None
     signs = np.where(np.arange(len(sums)) == level, 1.0, -1.0)
-    return (level, "sum") if cells.shrink(axis, signs[:, None]).squares < 1e-14 * cells.squares else None
+    balanced = cells.shrink(axis, signs[:, None]).squares < 1e-14 * cells.squares
+    return (level, "sum of the other levels") if balanced else None
 
 
 def _summary(array: LabelledArray, axis: int) -> tuple[int, str] | None:
