@@ -16,6 +16,9 @@ from tests.support import MLINC, SAMPLES, Results
 JOB = {"model": "cp", "data": str(SAMPLES / "dune.csv"), "rank": 2}
 ENDLESS = ["--set", "analysis.bootstrap=1000000"]
 
+# A shell ignores Ctrl-C for its background jobs, and the processes that are started here would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
 # Runs the command, but sends itself a signal just before its nth change to the file system.
 STRIKE = """
 import os, sys
