@@ -124,7 +124,7 @@ def bootstrap(study: Study, start: Solution, shown: Solution, request: Request, 
     """`start` is the solution as it was fitted, and `shown` what rotation or alignment has made of it."""
     assert request.analysis.bootstrap is not None
     samples, axis = request.analysis.bootstrap.samples, request.bootstrap_axis
-    problem = study.problem.with_settings(tolerance=max(study.problem.settings.tolerance, TOLERANCE))
+    problem = study.problem.eased(TOLERANCE)
     draws: Draws
     if axis is None:
         draws = ResidualDraws.of(problem, start)

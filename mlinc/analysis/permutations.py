@@ -28,12 +28,7 @@ ALIKE = 1e-5  # losses that differ by less than this share are tied, as the solv
 
 def quick(problem: Problem) -> Problem:
     """With settings for a fit that is repeated hundreds of times."""
-    settings = problem.settings
-    return problem.with_settings(
-        starts=min(settings.starts, STARTS),
-        tolerance=max(settings.tolerance, TOLERANCE),
-        max_iterations=min(settings.max_iterations, ITERATIONS),
-    )
+    return problem.eased(TOLERANCE, starts=STARTS, iterations=ITERATIONS)
 
 
 def compared_orders(schemes: Mapping[int, Scheme]) -> int:

@@ -160,12 +160,7 @@ class Sweep:
 
 
 def roughly(problem: Problem) -> Problem:
-    settings = problem.settings
-    return problem.with_settings(
-        starts=min(settings.starts, ROUGH_STARTS),
-        tolerance=max(settings.tolerance, ROUGH_TOLERANCE),
-        max_iterations=min(settings.max_iterations, ROUGH_ITERATIONS),
-    )
+    return problem.eased(ROUGH_TOLERANCE, starts=ROUGH_STARTS, iterations=ROUGH_ITERATIONS)
 
 
 def _common_total(problem: Problem) -> float | None:

@@ -166,7 +166,7 @@ def _within_rounding(problem: Specification, like: Solution) -> Specification:
     its rounding error is far above the usual tolerance.
     """
     loss = max(like.ss_residual / like.ss_total, 1e-20)
-    return problem.with_settings(tolerance=max(problem.settings.tolerance, CELL_ROUNDING / loss**0.5))
+    return problem.eased(CELL_ROUNDING / loss**0.5)
 
 
 def _holding(problem: Specification, tables: Array) -> Specification:

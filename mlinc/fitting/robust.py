@@ -32,7 +32,7 @@ def with_threshold(problem: Problem) -> Problem:
     """The problem with Huber's threshold set, from the scale of the residuals of its own robust fit."""
     if problem.loss.likelihood != Huber():
         return problem
-    rough = problem.with_settings(tolerance=max(problem.settings.tolerance, ROUGH))
+    rough = problem.eased(ROUGH)
     solution = _search(rough)
     return problem.with_loss(likelihood=Huber(_threshold(problem, solution)))
 
@@ -53,7 +53,7 @@ def _search(problem: Problem) -> Solution:
     reach = PILOT_REACH * _typical(deviations) / MEDIAN_DEVIATION
     shrinkage, results = reach / np.maximum(deviations, reach), []
     for _ in range(2):
-        weighted = _with_weights(problem, shrinkage**2).with_settings(tolerance=max(problem.settings.tolerance, ROUGH))
+        weighted = _with_weights(problem, shrinkage**2).eased(ROUGH)
         first = problem.model.solve(weighted, None)
         results.append(_reweighted(problem, first, first.search))
         shrinkage = _shrinkage(_settled(problem, results[-1]), results[-1])

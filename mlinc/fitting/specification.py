@@ -193,6 +193,14 @@ class Specification:
     def with_settings(self, **changes: float) -> Self:
         return replace(self, settings=replace(self.settings, **changes))  # type: ignore[arg-type]
 
+    def eased(self, tolerance: float, *, starts: float = np.inf, iterations: float = np.inf) -> Self:
+        """With at most this much effort. A setting that already asks for less stays as it is."""
+        return self.with_settings(
+            tolerance=max(self.settings.tolerance, tolerance),
+            starts=min(self.settings.starts, starts),
+            max_iterations=min(self.settings.max_iterations, iterations),
+        )
+
     def pooled(self, constraints: Mapping[int, Constraint]) -> Self:
         """One set of constraints for all components, of which there are no more than a matrix allows."""
         problem = replace(
