@@ -165,3 +165,13 @@ def codes(result):
 
 def frame(result, name):
     return result.tables[name].to_pandas()
+
+
+def assert_same_tables(one, other, tolerance=1e-8):
+    """Two result folders agree, apart from how the solver got there."""
+    assert one.files().keys() == other.files().keys()
+    for name in (name.removesuffix(".csv") for name in one.files() if name not in ("starts.csv", "history.csv")):
+        ours, theirs = (
+            each[name].drop(columns=["iterations", "starts_at_best"], errors="ignore") for each in (one, other)
+        )
+        pd.testing.assert_frame_equal(ours, theirs, rtol=tolerance, atol=tolerance, check_dtype=False, obj=name)

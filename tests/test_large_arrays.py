@@ -18,19 +18,10 @@ from distributed import Client
 from mlinc.algebra.streamed import Streamed
 from mlinc.data.formats.numpy import NpyStore
 from tests.planted import CASES
-from tests.support import MLINC, SAMPLES, Results, distances, noisy
+from tests.support import MLINC, SAMPLES, Results, assert_same_tables, distances, noisy
 
 TINY = {"memory_limit": "1KB"}
 STREAMING = {name: case for name, case in CASES.items() if case.model != "dedicom"}
-
-
-def assert_same(one, other):
-    assert one.files().keys() == other.files().keys()
-    for name in (name.removesuffix(".csv") for name in one.files() if name not in ("starts.csv", "history.csv")):
-        ours, theirs = (
-            results[name].drop(columns=["iterations", "starts_at_best"], errors="ignore") for results in (one, other)
-        )
-        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-8, atol=1e-8, check_dtype=False, obj=name)
 
 
 def streamed_job(here, case, constrained=True, path="x.npy", order="C"):
@@ -60,7 +51,7 @@ def streamed_job(here, case, constrained=True, path="x.npy", order="C"):
 def test_streamed_equals_in_memory(here, case, constrained, path, order):
     job = streamed_job(here, case, constrained, path, order) | {"analysis": {"compare": False}}
     assert "streamed" in here.mlinc("check", here.job(**job, solver=TINY)).stdout
-    assert_same(
+    assert_same_tables(
         here.run("streamed", **job, solver=TINY | {"starts": 2}), here.run("whole", **job, solver={"starts": 2})
     )
 
@@ -73,7 +64,7 @@ def test_streamed_with_nothing_held_in_memory(here, name, monkeypatch):
     for module in "streamed", "subspaces":
         monkeypatch.setattr(f"mlinc.algebra.{module}.SMALL", 0)
     monkeypatch.setattr(Streamed, "require_room_for", lambda *_: None)  # the core is the result, and must be held
-    assert_same(here.run("streamed", **job | {"solver": TINY | {"starts": 2}}), whole)
+    assert_same_tables(here.run("streamed", **job | {"solver": TINY | {"starts": 2}}), whole)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +79,7 @@ def test_streamed_inputs_are_converted_block_by_block(here, model, kind, layer):
         ],
     )
     job = {"model": model, "data": "x.npy", "rank": 2, "options": {"input": kind}}
-    assert_same(here.run("streamed", **job, solver=TINY), here.run("whole", **job))
+    assert_same_tables(here.run("streamed", **job, solver=TINY), here.run("whole", **job))
 
 
 @pytest.mark.parametrize("name", ["candelinc-2", "candelinc-3", "tuckals3", "tuckals2", "lincinds"])
@@ -98,7 +89,7 @@ def test_constrained_job_reads_the_array_once(here, name, monkeypatch):
     reads, read = [], NpyStore.read
     whole = here.run("whole", **job)
     monkeypatch.setattr(NpyStore, "read", lambda store, where: reads.append(where[0].start) or read(store, where))
-    assert_same(here.run("streamed", **job, solver=TINY), whole)
+    assert_same_tables(here.run("streamed", **job, solver=TINY), whole)
     assert reads.count(0) == (2 if name == "lincinds" else 1)  # its symmetry is checked first
 
 
@@ -115,7 +106,7 @@ def test_streamed_dimensions(here):
         "data": "x.npy",
         "dimensions": {name: {"constraints": {"column": {"design": file}}} for name, file in files.items()},
     }
-    assert_same(here.run("streamed", **job, solver=TINY), here.run("whole", **job))
+    assert_same_tables(here.run("streamed", **job, solver=TINY), here.run("whole", **job))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +158,9 @@ def test_sparse_equals_dense(here, slices, options, nodes):
         "preprocess": ["sqrt", {"scale": data["modes"][0]}],
     }
     assert "kept sparse" in here.mlinc("check", here.job(**job, solver=TINY)).stdout
-    assert_same(here.run("sparse", **job, solver=TINY | {"starts": 2}), here.run("dense", **job, solver={"starts": 2}))
+    assert_same_tables(
+        here.run("sparse", **job, solver=TINY | {"starts": 2}), here.run("dense", **job, solver={"starts": 2})
+    )
 
 
 def test_matrix_market_files(here):
@@ -176,9 +169,9 @@ def test_matrix_market_files(here):
     for index, layer in enumerate(array, 1):
         scipy.io.mmwrite(f"{index}.mtx", scipy.sparse.coo_array(layer))
     job = {"model": "dedicom", "rank": 3, "preprocess": ["symmetrize"]}
-    assert_same(here.run("sparse", **job, data="1.mtx", solver=TINY), here.run("dense", **job, data="x1.npy"))
+    assert_same_tables(here.run("sparse", **job, data="1.mtx", solver=TINY), here.run("dense", **job, data="x1.npy"))
     both = [{"path": path, "modes": ["s", "a", "b"]} for path in ("*.mtx", "x.npy")]
-    assert_same(here.run("stack", **job, data=both[0], solver=TINY), here.run("array", **job, data=both[1]))
+    assert_same_tables(here.run("stack", **job, data=both[0], solver=TINY), here.run("array", **job, data=both[1]))
 
 
 @contextlib.contextmanager

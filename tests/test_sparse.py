@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 
 import mlinc
-from tests.support import congruence, outer
+from tests.support import assert_same_tables, congruence, outer
 
 MODES = ["a", "b", "c", "d"]
 TINY = {"memory_limit": "1KB"}
@@ -47,12 +47,7 @@ def both(here, array, **keys):
 
 
 def assert_same(one, other):
-    assert one.files().keys() == other.files().keys()
-    for name in (name.removesuffix(".csv") for name in one.files() if name not in ("starts.csv", "history.csv")):
-        ours, theirs = (
-            each[name].drop(columns=["iterations", "starts_at_best"], errors="ignore") for each in (one, other)
-        )
-        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4, atol=1e-4, check_dtype=False, obj=name)
+    assert_same_tables(one, other, tolerance=1e-4)
     assert one.fit["fit_percent"] == pytest.approx(other.fit["fit_percent"], abs=1e-7)
 
 
