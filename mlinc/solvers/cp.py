@@ -19,7 +19,7 @@ from mlinc.algebra.tensor import Dense
 from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp_als import Cp, balanced
 from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
-from mlinc.solvers.cp_redraw import feasible, fits_noise, random_points, redraw_each, redraw_weak
+from mlinc.solvers.cp_redraw import feasible, fits_noise, random_points, redraw_each, redraw_weak, redrawn_once
 from mlinc.solvers.driver import Layout, Screen, Search, Settings, descend, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
@@ -132,7 +132,7 @@ def _search_incomplete(problem: Cp, settings: Settings) -> Search:
     """
     small, screen = _compress(Cp(_stand_in(problem), problem.spaces, ridge=problem.ridge))
     if small.tensor.size == problem.tensor.size >= SHARED_MASK * problem.pattern.size:
-        return redraw_each(problem, search(problem.alternating(), _starts(small, settings), settings), settings)
+        return redraw_each(problem, _search_observed(problem, _starts(small, settings), settings), settings)
     lifted = []
 
     def lift(points: Array) -> Array:
@@ -146,8 +146,15 @@ def _search_incomplete(problem: Cp, settings: Settings) -> Search:
         return found
     points = random_points(problem, settings.starts, settings.generator(0))
     points[0] = lifted[0][0]
-    found = min(search(problem.alternating(), points, settings), found, key=lambda each: round(each.best.loss, 12))
+    found = min(_search_observed(problem, points, settings), found, key=lambda each: round(each.best.loss, 12))
     return redraw_each(problem, found, settings)
+
+
+def _search_observed(problem: Cp, points: Array, settings: Settings) -> Search:
+    """Run every start on the observed cells. Refining is then slow, so components are first redrawn."""
+    leap = partial(redrawn_once, problem, settings, settings.generator(3))
+    screen = Screen(problem.alternating(), leap=leap) if len(points) > 1 else None
+    return search(problem.alternating(), points, settings, screen)
 
 
 def _stand_in(problem: Cp) -> Dense:

@@ -101,19 +101,24 @@ class Cp:
         return Layout.join(balanced(factors)), loss
 
     def weighted_grams(self, factors: list[Array]) -> Iterator[tuple[int, Array]]:
-        """Per level, the Gram matrix under its cells' weights: an MTTKRP of the weights with products of columns."""
+        """Per level, the Gram matrix under its cells' weights: an MTTKRP of the weights with products of columns.
+
+        In memory the levels run innermost, so that each product is one long loop.
+        """
         first, second, place = _column_pairs(self.rank)
 
         def pairs_of(axis: int) -> Array:
-            each = factors[axis][..., first] * factors[axis][..., second]
-            return each.sum(axis=1, keepdims=True) if self.pattern.shape[axis] == 1 else each
+            columns = np.ascontiguousarray(factors[axis].mT)
+            if self.pattern.shape[axis] == 1:
+                return np.asarray((columns @ factors[axis])[:, None, first, second])
+            return np.asarray((columns.take(first, axis=1) * columns.take(second, axis=1)).mT)
 
         pairs = [pairs_of(axis) for axis in range(len(factors))]
         each_mode = products.mttkrps(self.pattern, pairs)
         if self.pattern.shape != self.tensor.shape:  # the modes must come in the order of the data's own MTTKRPs
             each_mode = ((n, products.mttkrp(self.pattern, pairs, n)) for n in products.sweep_order(self.tensor.shape))
         for axis, sums in each_mode:
-            yield axis, sums[..., place]
+            yield axis, sums.mT.take(place, axis=1).transpose(0, 3, 1, 2)
             pairs[axis] = pairs_of(axis)
 
     def resummed(self, loss: Array, factors: Sequence[Array], inner: Array) -> Array:

@@ -38,16 +38,21 @@ def feasible(problem: Cp, factors: Sequence[Array]) -> Array:
     return Layout.join([factor / lengths(factor) / problem.rank ** (0.5 / len(factors)) for factor in projected])
 
 
+def redrawn_once(problem: Cp, settings: Settings, generator: np.random.Generator, run: Run) -> Run:
+    """The best of the short trials that each draw one component afresh, or `run` where they would be of no use."""
+    if problem.rank == 1 or not _worth_redrawing(run, settings) or _sizes_over_noise(problem, run).min() < 1:
+        return run
+    redrawn = np.tile(np.eye(problem.rank, dtype=bool), (DRAWS_EACH, 1))
+    return _best_trial(problem, _with_fresh(problem, run, redrawn, generator))
+
+
 def redraw_each(problem: Cp, found: Search, settings: Settings) -> Search:
     """Where the starts disagree, draw each component of the best afresh in turn."""
-    if all(found.agreeing()) or problem.rank == 1:
+    if all(found.agreeing()):
         return found
     generator = settings.generator(2)
-    redrawn = np.tile(np.eye(problem.rank, dtype=bool), (DRAWS_EACH, 1))
     for _ in range(ROUNDS):
-        if not _worth_redrawing(found.best, settings) or _sizes_over_noise(problem, found.best).min() < 1:
-            break
-        trial = _best_trial(problem, _with_fresh(problem, found.best, redrawn, generator))
+        trial = redrawn_once(problem, settings, generator, found.best)
         if not _better(trial, found.best):
             break
         found = _continued(problem, found, trial, settings)

@@ -221,6 +221,7 @@ class Screen:
     exact: bool = True
     warm_up: tuple[Method, int] | None = None  # a method with cheaper steps, and how many of them come first
     fits_noise: Callable[[Run], bool] | None = None  # of a lifted run; its rivals then differ only in noise
+    leap: Callable[[Run], Run] | None = None  # from the best run toward another optimum, at less cost than refining
 
     def run(self, points: Array, tolerance: float, iterations: int) -> list[Run]:
         """Like `descend`, with the warm-up first, and an early end if the best start turns out to fit noise."""
@@ -261,8 +262,15 @@ def search(
     budget = min(SCREEN_ITERATIONS, settings.max_iterations // 2)
     runs = screen.run(points, max(settings.tolerance, SCREEN_TOLERANCE), budget)
 
-    # One start stands for each optimum.
+    # Close rivals need no refining if a leap leaves them all behind.
     groups = _distinct(runs)
+    if screen.leap and len(groups) > 1:
+        best, second = (runs[group[0]] for group in groups[:2])
+        if second.loss <= REFINED_MARGIN * best.loss and REFINED_MARGIN * (leap := screen.leap(best)).loss < best.loss:
+            runs[groups[0][0]] = replace(leap, history=np.append(best.history, leap.loss))
+            groups = _distinct(runs)
+
+    # One start stands for each optimum.
     leaders = [runs[group[0]] for group in groups]
     lifted = screen.lift(np.array([run.point for run in leaders]))
     if screen.exact:

@@ -32,7 +32,7 @@ class Normal:
         """Gᵢ aᵢ for each row."""
         if self.gram.shape[1] == 1:
             return np.asarray(matrix @ self.gram[:, 0])
-        return np.asarray((self.gram @ matrix[..., None])[..., 0])
+        return np.asarray(np.einsum("sirq,siq->sir", self.gram, matrix))
 
     def value(self, matrix: Array) -> Array:
         """Per start, the loss less its constant."""
@@ -46,7 +46,9 @@ class Normal:
         """With a faint pull toward `current`, so that a singular system still has one solution."""
         pull = ANCHOR * self.complete.trace(0, 1, 2)[:, None, None] + 1e-100
         ridge = pull * np.eye(current.shape[2])
-        return Normal(self.gram + ridge[:, None], self.right + pull * current, self.complete + ridge)
+        gram = self.gram.copy(order="K")
+        np.einsum("sirr->sir", gram)[...] += pull
+        return Normal(gram, self.right + pull * current, self.complete + ridge)
 
 
 def update(space: Space, normal: Normal, current: Array) -> Array:
@@ -107,18 +109,21 @@ def _jointly(basis: Array | None, normal: Normal) -> Array:
 def _by_column(space: Space, normal: Normal, current: Array) -> Array:
     """Hierarchical ALS (Cichocki and Phan, 2009): the best column given the others.
 
-    A round costs little beside the normal equations, so there are two.
+    A round costs little beside the normal equations, so there are two. The levels run innermost here.
     """
-    matrix = current.copy()
+    columns, gram = current.mT.copy(), np.ascontiguousarray(normal.gram.transpose(0, 2, 3, 1))
+    weights = np.einsum("srri->sri", gram)
+    targets, pulls = normal.right.mT / weights, gram / weights[:, :, None]
+    np.einsum("srri->sri", pulls)[...] = 0
     for r in [*range(space.rank)] * 2:
-        weight, basis = normal.gram[:, :, r, r], space.bases[r]
-        column = matrix[:, :, r] + (normal.right[:, :, r] - np.vecdot(matrix, normal.gram[:, :, r])) / weight
+        weight, basis = weights[:, r], space.bases[r]
+        column = targets[:, r] - np.einsum("sqi,sqi->si", pulls[:, r], columns)
         if r in space.shapes:
-            column = _shaped_columns(space, r, np.broadcast_to(weight, column.shape), column, matrix[:, :, r])
+            column = _shaped_columns(space, r, np.broadcast_to(weight, column.shape), column, columns[:, r])
         elif basis is not None:
             column = _column_in_span(basis, weight, column, r in space.nonnegative)
-        matrix[:, :, r] = np.maximum(column, 0) if r in space.nonnegative else column
-    return matrix
+        columns[:, r] = np.maximum(column, 0) if r in space.nonnegative else column
+    return columns.mT
 
 
 def _shaped_columns(space: Space, r: int, weights: Array, columns: Array, current: Array) -> Array:
