@@ -1,5 +1,6 @@
 """The covariates' share of the data, and the fit adjusted for its parameters."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from itertools import combinations
 from math import prod
@@ -11,6 +12,8 @@ from mlinc.algebra.subspaces import column_basis, contains
 from mlinc.algebra.tensor import everything
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.term_scatter import cells_in_memory
+from mlinc.design.span import Span
+from mlinc.design.wide import is_wide, weighted
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.metrics import square_root, whitened
 from mlinc.fitting.problem import Problem
@@ -46,9 +49,11 @@ def covariate_bases(problem: Problem) -> dict[int, Array]:
     bases = {}
     for axis in range(problem.ways):
         constraints = [dimension.constraints.get(min(axis, problem.own_axes[-1])) for dimension in problem.dimensions]
-        matrices = [np.asarray(each.covariates.matrix) for each in constraints if each and each.covariates]
-        if len(matrices) == len(constraints):
-            spans, columns = [column_basis(matrix) for matrix in matrices[1:]], matrices[0]
+        designs = [each.covariates for each in constraints if each and each.covariates]
+        if len(designs) == len(constraints) == 1:
+            bases[axis] = designs[0].span.basis
+        elif len(designs) == len(constraints):
+            spans, columns = [design.span.basis for design in designs[1:]], np.asarray(designs[0].matrix)
             common = [all(contains(span, column[:, None]) for span in spans) for column in columns.T]
             bases[axis] = column_basis(columns[:, common])
     return bases
@@ -67,12 +72,26 @@ def without_covariates(problem: Problem, cells: Array) -> Array:
 
 def _regressed(lines: Array, seen: Array, basis: Array, metric: Array | None) -> Array:
     """The fitted values of each line, which runs over the levels, from cells with the weights `seen`."""
+    if is_wide(basis) and (metric is None or metric.ndim == 1):
+        return _regressed_on_wide(lines, seen if metric is None else seen * metric, basis)
     weighed, rank = in_metric(basis, metric), basis.shape[1]
     normal = weighed.T @ basis
     if (seen != 1).any():
         normal = (seen @ (weighed[:, :, None] * basis[:, None]).reshape(len(basis), -1)).reshape(-1, rank, rank)
     slopes = np.linalg.pinv(normal, 1e-10) @ (lines * seen @ weighed).reshape(-1, rank, 1)
     return np.asarray((slopes[..., 0] @ basis.T).reshape(lines.shape))
+
+
+def _regressed_on_wide(lines: Array, weights: Array, basis: Array) -> Array:
+    """A sparse regression for each pattern of weights."""
+    flat, roots = lines.reshape(-1, len(basis)), np.sqrt(weights.reshape(-1, len(basis)), dtype=float)
+    fitted, patterns = np.empty(flat.shape), defaultdict(list)
+    for line, root in enumerate(roots):
+        patterns[root.tobytes()].append(line)
+    for alike in patterns.values():
+        root = roots[alike[0]]
+        fitted[alike] = (basis @ Span(weighted(basis, root)).coefficients((flat[alike] * root).T)).T
+    return fitted.reshape(lines.shape)
 
 
 def _conditioned_share(problem: Problem, solution: Solution, bases: Mapping[int, Array]) -> float | None:
@@ -91,7 +110,7 @@ def _conditioned_share(problem: Problem, solution: Solution, bases: Mapping[int,
 
 def _whitened_basis(problem: Problem, axis: int, basis: Array) -> Array:
     metric = problem.metrics.get(axis)
-    return basis if metric is None else column_basis(in_metric(basis, square_root(metric)))
+    return np.asarray(basis) if metric is None else column_basis(in_metric(basis, square_root(metric)))
 
 
 def _streamed_squares(problem: Problem, bases: Mapping[int, Array]) -> float:

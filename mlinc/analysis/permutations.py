@@ -12,6 +12,7 @@ from mlinc.algebra.subspaces import column_basis
 from mlinc.analysis.blocks import Scheme
 from mlinc.analysis.term_scatter import Scatter
 from mlinc.analysis.term_statistics import BATCH_CELLS, weighed
+from mlinc.analysis.term_wide import Partial
 from mlinc.analysis.terms import Frame, frames
 from mlinc.design.constraint import Constraint
 from mlinc.fitting.fit import fit
@@ -49,6 +50,10 @@ def shuffled_losses(
     task, count = "Shuffling the design", compared_orders(schemes)
     if not _has_closed_form(problem, solution):
         return np.array(list(replicates(task, partial(_shuffled_loss, quick(problem), schemes), count, mapper)))
+    frame, *others = frames(problem)
+    if frame.wide and not others and not problem.paired:
+        wide = WideEigenvalues.of(frame, schemes[frame.axis])
+        return in_batches(task, wide, count, wide.partial.batch, mapper)
     losses = Eigenvalues.of(problem, schemes)
     return in_batches(
         task, losses, count, max(BATCH_CELLS // sum(side.columns.size for side in losses.sides), 1), mapper
@@ -132,8 +137,7 @@ class Eigenvalues:
     @classmethod
     def of(cls, problem: Problem, schemes: Mapping[int, Scheme]) -> "Eigenvalues":
         sides = [Side.of(frame) for frame in frames(problem)]
-        roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
-        matrix, scatter = whitened(problem.data.tensor, roots).project({}), None
+        matrix, scatter = _whitened(problem), None
         if problem.paired:
             scatter = Scatter.of_gram(matrix)
         elif len(sides) == 1:
@@ -153,6 +157,34 @@ class Eigenvalues:
         products = products.reshape(-1, len(first), products.shape[1]).swapaxes(0, 1) @ (other or [first])[0].mT
         values = np.linalg.eigvalsh(products @ products.mT if other else products)[:, -self.rank :].clip(0)
         return np.asarray(1 - (values**2 if self.squared else values).sum(axis=1) / self.total)
+
+
+@dataclass(frozen=True, eq=False)
+class WideEigenvalues:
+    """The same for a single design with a factor of many categories."""
+
+    partial: Partial
+    scheme: Scheme
+    total: float
+    rank: int
+
+    @classmethod
+    def of(cls, frame: Frame, scheme: Scheme) -> "WideEigenvalues":
+        design, covariates = frame.constraint.design, frame.constraint.covariates
+        assert design is not None
+        profiles = unfold(_whitened(frame.problem), frame.axis)
+        held = covariates.span.basis if covariates else profiles[:, :0]
+        return cls(Partial.of(design.span.basis, held, profiles), scheme, sum_of_squares(profiles), frame.problem.rank)
+
+    def __call__(self, numbers: range) -> Array:
+        fitted = (self.partial.explained(order)[0] for order in self.scheme.orders(numbers))
+        grams = (each @ each.T if len(each) < each.shape[1] else each.T @ each for each in fitted)
+        return np.array([1 - np.linalg.eigvalsh(gram)[-self.rank :].sum() / self.total for gram in grams])
+
+
+def _whitened(problem: Problem) -> Array:
+    roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+    return whitened(problem.data.tensor, roots).project({})
 
 
 def _shuffled_loss(problem: Problem, schemes: Mapping[int, Scheme], number: int) -> float:

@@ -31,7 +31,7 @@ class ByRefits:
         constraint, design = self.frame.constraint, self.frame.constraint.design
         assert design is not None
         own = ~design.of_term(INTERCEPT) if hypothesis.term == ALL else design.of_term(hypothesis.term)
-        matrix, held = np.array(design.matrix), span(hypothesis.held, RANK_TOLERANCE)
+        matrix, held = np.array(design.matrix), span(np.asarray(hypothesis.held), RANK_TOLERANCE)
         added = matrix[:, own] - held @ (held.T @ matrix[:, own])
         matrix[:, own] += added[order] - added
         shuffled = replace(constraint, design=replace(design, matrix=matrix))

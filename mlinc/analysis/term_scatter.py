@@ -4,7 +4,7 @@ The profiles Y are the array unfolded along the mode, in the loss's metrics, and
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -30,6 +30,7 @@ class Scatter:
     times: Callable[[Array], Array]
     trace: float
     rows_at_once: int | None = None  # for which there is room, where each product takes a pass over a stream
+    profiles: Array | None = None  # Y, where it is in memory
 
     @classmethod
     def of_gram(cls, gram: Array) -> "Scatter":
@@ -38,8 +39,8 @@ class Scatter:
     @classmethod
     def of_profiles(cls, profiles: Array) -> "Scatter":
         if len(profiles) <= min(2 * profiles.shape[1], LARGEST_GRAM):
-            return cls.of_gram(profiles @ profiles.T)
-        return cls(partial(_times_profiles, profiles), float(np.vdot(profiles, profiles)))
+            return replace(cls.of_gram(profiles @ profiles.T), profiles=profiles)
+        return cls(partial(_times_profiles, profiles), float(np.vdot(profiles, profiles)), profiles=profiles)
 
 
 @dataclass(frozen=True, eq=False)

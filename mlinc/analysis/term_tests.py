@@ -14,6 +14,7 @@ from mlinc.analysis.term_gaps import ByRegressions
 from mlinc.analysis.term_refits import ByRefits
 from mlinc.analysis.term_scatter import Scatter, view
 from mlinc.analysis.term_statistics import ByGram, LinearModel
+from mlinc.analysis.term_wide import ByProfiles
 from mlinc.analysis.term_wording import DesignTests, Outcome, Route, Untested
 from mlinc.analysis.terms import ALL, Frame, Hypothesis, frames
 from mlinc.errors import InputError, dotted
@@ -80,9 +81,12 @@ def _route(frame: Frame) -> Route:
     return Route.REGRESSIONS
 
 
-def _pseudo_f(frame: Frame, tested: Sequence[Hypothesis]) -> ByGram | ByRegressions:
-    model = LinearModel(frame.columns, frame.root, [hypothesis.directions for hypothesis in tested], frame.residual_df)
+def _pseudo_f(frame: Frame, tested: Sequence[Hypothesis]) -> ByGram | ByProfiles | ByRegressions:
     data = view(frame)
+    if frame.wide and isinstance(data, Scatter) and data.profiles is not None:
+        return ByProfiles.of(frame, tested, data.profiles)
+    directions = [frame.directions(hypothesis.tested, hypothesis.held) for hypothesis in tested]
+    model = LinearModel(frame.columns, frame.root, directions, frame.residual_df)
     return ByGram.of(model, data) if isinstance(data, Scatter) else ByRegressions(model, data)
 
 

@@ -196,8 +196,10 @@ def _too_few(design: DesignTests) -> list[Notice]:
 
 def _confounded(design: DesignTests) -> list[Notice]:
     scheme, within = design.scheme, design.scheme.asked.within
-    terms = [each.term for each in design.tested if within and each.hypothesis.confounded(scheme)]
-    if not terms or design.frame.holds_blocks(scheme):
+    if not within or design.frame.holds_blocks(scheme):
+        return []
+    terms = [each.term for each in design.tested if each.hypothesis.confounded(scheme)]
+    if not terms:
         return []
     message = (
         f"For {design.name}, p may be too small for {quoted(terms)}: the differences between one {within} and the next "
@@ -209,7 +211,8 @@ def _confounded(design: DesignTests) -> list[Notice]:
 def _inside_plots(design: DesignTests) -> list[Notice]:
     """Moving plots whole is a valid test of such a term, but seldom the one that is meant."""
     scheme, whole = design.scheme, design.scheme.asked.whole
-    terms = [each.term for each in design.tested if each.term != ALL and each.hypothesis.varies_within_plots(scheme)]
+    tested = (each.hypothesis for each in design.tested if whole and each.term != ALL)
+    terms = [hypothesis.term for hypothesis in tested if hypothesis.varies_within_plots(scheme)]
     if not terms:
         return []
     message = (

@@ -1,6 +1,6 @@
 """What a row of tests.csv tests, and what it holds: each hypothesis as a subspace of its mode's designs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,8 @@ from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import RANK_TOLERANCE, lengths
 from mlinc.analysis.blocks import Scheme
 from mlinc.design.constraint import INTERCEPT, Constraint, Design
+from mlinc.design.span import Span, orthogonal_part
+from mlinc.design.wide import MOST_NARROW, Wide, as_sparse, is_wide, side_by_side
 from mlinc.fitting.metrics import square_root
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import in_metric
@@ -21,26 +23,19 @@ SLIGHT = 0.05  # a correlation that is less than chance gives among 400 levels
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """That the columns `tested` add nothing to those `held`. Both are levels × columns, of length 1.
-
-    `directions` is an orthonormal basis of what they add, in the coordinates of the frame: its rank × df.
-    """
+    """That the columns `tested` add nothing to those `held`. Both are levels × columns, of length 1."""
 
     term: str
     tested: Array
     held: Array
-    directions: Array
-
-    @property
-    def df(self) -> int:
-        return int(self.directions.shape[1])
+    df: int
 
     def can_move(self, scheme: Scheme) -> bool:
         """Whether shuffling changes anything of the term beyond what it changes of the held columns."""
-        return not scheme.restricted or bool(beyond(scheme.movable(self.tested), scheme.movable(self.held)).size)
+        return not scheme.restricted or bool(beyond(_movable(self.tested, scheme), _movable(self.held, scheme)).size)
 
     def varies_within_plots(self, scheme: Scheme) -> bool:
-        return bool(np.abs(scheme.within_plots(self.tested)).max(initial=0) > NEGLIGIBLE)
+        return any(np.abs(scheme.within_plots(part)).max(initial=0) > NEGLIGIBLE for part in _in_parts(self.tested))
 
     def confounded(self, scheme: Scheme) -> bool:
         """Whether the term's residual, which is what moves, still goes with a held column inside the blocks.
@@ -48,7 +43,7 @@ class Hypothesis:
         It does if the blocks differ in these columns and are not held themselves. The data's residuals then go with
         that column too, so the observed order looks better than the shuffled ones without any effect.
         """
-        residual, held = span(scheme.movable(beyond(self.tested, self.held))), span(scheme.movable(self.held))
+        residual, held = (span(_movable(each, scheme)) for each in (beyond(self.tested, self.held), self.held))
         return bool(np.linalg.norm(held.T @ residual) > SLIGHT)
 
 
@@ -84,7 +79,7 @@ class Frame:
         """The columns that every test holds."""
         covariates, excluded = self.constraint.covariates, self.constraint.excluded
         parts = [covariates.matrix if covariates else np.ones((self.problem.data.shape[self.axis], 1)), excluded]
-        return np.hstack([_unit(part) for part in parts if part is not None])
+        return side_by_side(*(_unit(part) for part in parts if part is not None))
 
     @cached_property
     def others(self) -> list[Array]:
@@ -97,9 +92,18 @@ class Frame:
         return _by_term(self.constraint.design)
 
     @cached_property
+    def regressors(self) -> Array:
+        return side_by_side(self.fixed, *self.others, *self.terms.values())
+
+    @property
+    def wide(self) -> bool:
+        """Whether a factor with many categories stays sparse, so that `columns` need not be written out."""
+        return self.root is None and is_wide(self.regressors)
+
+    @cached_property
     def columns(self) -> Array:
         """Levels × rank: a basis of the whole linear model, orthonormal in the metric, or else the constant first."""
-        columns = np.hstack([self.fixed, *self.others, *self.terms.values()])
+        columns = np.asarray(self.regressors)
         basis = np.hstack([_unit(np.ones((len(columns), 1))), span(columns - columns.mean(axis=0), RANK_TOLERANCE)])
         if self.root is None:
             return basis
@@ -116,7 +120,8 @@ class Frame:
     def residual_df(self) -> int:
         """The levels that have weight, less the rank of the linear model."""
         if self.root is None:
-            return len(self.columns) - int(self.columns.shape[1])
+            levels, rank = (Span(self.regressors).basis if self.wide else self.columns).shape
+            return int(levels - rank)
         weighted = np.count_nonzero(self.root) if self.root.ndim == 1 else np.linalg.matrix_rank(self.root, rtol=1e-8)
         return int(weighted - self.columns.shape[1])
 
@@ -131,15 +136,25 @@ class Frame:
         for term, columns in self.terms.items():
             rest = [own for other, own in self.terms.items() if other != term and not self.contains(other, term)]
             found.append(self._hypothesis(term, columns, rest))
-        return [*found, self._hypothesis(ALL, np.hstack([self.fixed[:, :0], *self.terms.values()]), [])]
+        return [*found, self._hypothesis(ALL, side_by_side(self.fixed[:, :0], *self.terms.values()), [])]
+
+    def directions(self, tested: Array, held: Array) -> Array:
+        """Rank × df: an orthonormal basis of what `tested` adds to `held`, in the coordinates of `basis`."""
+        return beyond(*(self.basis.T @ _unit(in_metric(np.asarray(each), self.root)) for each in (tested, held)))
+
+    def halves(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
+        """Without a metric: orthonormal bases of what a hypothesis adds, and of the rest of the linear model."""
+        added, rest = beyond(hypothesis.tested, hypothesis.held), Span(hypothesis.held).basis
+        if added.shape[1] + rest.shape[1] + self.residual_df < len(added):  # there is more, such as an interaction
+            rest = orthogonal_part(Span(self.regressors).basis, added)
+        return added, rest
 
     def holds_blocks(self, scheme: Scheme) -> bool:
-        """Whether the linear model spans an indicator for each block."""
-        blocks = [block.ravel() for layout in scheme.layouts for block in layout]
-        if len(blocks) > self.columns.shape[1]:
-            return False
-        indicators = np.column_stack([np.isin(np.arange(scheme.levels), block) for block in blocks])
-        return not beyond(_unit(1.0 * indicators), _unit(self.columns)).size
+        """Whether the linear model spans an indicator for each block, as it does if it spans a random mix of them."""
+        generator, mix = np.random.default_rng(0), np.empty((scheme.levels, 1))
+        for layout in scheme.layouts:
+            mix[layout] = generator.standard_normal((len(layout), 1, 1, 1))
+        return not beyond(_unit(mix), self.regressors if self.wide else _unit(self.columns)).size
 
     def contains(self, other: str, term: str) -> bool:
         """Whether `other` is an interaction of which `term` is a part."""
@@ -148,10 +163,9 @@ class Frame:
 
     def _hypothesis(self, term: str, tested: Array, rest: Sequence[Array]) -> Hypothesis:
         """A term of another dimension is held, unless it is itself a part of what is tested."""
-        others = [other for other in self.others if beyond(other, np.hstack([self.fixed, tested])).size]
-        held = np.hstack([self.fixed, *rest, *others])
-        coordinates = [self.basis.T @ _unit(in_metric(columns, self.root)) for columns in (tested, held)]
-        return Hypothesis(term, tested, held, beyond(*coordinates))
+        others = [other for other in self.others if beyond(other, side_by_side(self.fixed, tested)).shape[1]]
+        held = side_by_side(self.fixed, *rest, *others)
+        return Hypothesis(term, tested, held, (beyond if self.wide else self.directions)(tested, held).shape[1])
 
 
 def frames(problem: Problem) -> list[Frame]:
@@ -168,8 +182,21 @@ def span(columns: Array, tolerance: float = NEGLIGIBLE) -> Array:
 
 def beyond(columns: Array, held: Array) -> Array:
     """An orthonormal basis of what `columns` add to `held`."""
-    basis = span(held, RANK_TOLERANCE)
-    return span(columns - basis @ (basis.T @ columns))
+    basis = Span(held).basis if is_wide(held) else span(held, RANK_TOLERANCE)
+    if is_wide(columns) and not is_wide(basis):
+        return orthogonal_part(Span(side_by_side(held, columns)).basis, basis)
+    return span(columns - basis @ (basis.T @ np.asarray(columns)))
+
+
+def _movable(columns: Array, scheme: Scheme) -> Array:
+    """Without the columns that no shuffle changes, such as the blocks' own indicators."""
+    parts = map(scheme.movable, _in_parts(columns))
+    return np.hstack([part[:, np.vecdot(part.T, part.T) > RANK_TOLERANCE**2] for part in parts])
+
+
+def _in_parts(columns: Array) -> Iterator[Array]:
+    """A few dense columns at a time."""
+    return (columns[:, first : first + MOST_NARROW] for first in range(0, columns.shape[1] or 1, MOST_NARROW))
 
 
 def _by_term(design: Design | None) -> dict[str, Array]:
@@ -182,6 +209,9 @@ def _by_term(design: Design | None) -> dict[str, Array]:
 
 
 def _unit(matrix: Array) -> Array:
-    """Dense columns of length 1."""
-    matrix = np.asarray(matrix)
-    return matrix / lengths(matrix)
+    """Columns of length 1."""
+    if not is_wide(matrix):
+        return matrix / lengths(matrix)
+    sparse = as_sparse(matrix)
+    norms = np.sqrt(sparse.power(2).sum(axis=0))
+    return Wide.of(sparse.multiply(1 / np.where(norms > 0, norms, 1.0)))

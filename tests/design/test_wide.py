@@ -118,3 +118,66 @@ def test_whole_job_never_writes_the_indicators_out(here, never_dense):
     assert (results.path / "model.npz").stat().st_size < LEVELS * GROUPS
     predicted = mlinc.predict(results.path, "rows.csv", "row").to_pandas().iloc[:, 1:]
     np.testing.assert_allclose(predicted, results.matrix("loadings_row"), atol=1e-12)
+
+
+def fitted_with_tests(formula, permutations, data=None, **keys):
+    generator = np.random.default_rng(0)
+    group = generator.permutation(np.arange(LEVELS) % GROUPS)
+    attributes = pd.DataFrame({"g": group, "h": generator.integers(3, size=LEVELS), "within": np.sin(group)})
+    attributes["x"] = generator.standard_normal(LEVELS) + np.cos(group)
+    if data is None:
+        data = 5 + generator.standard_normal((LEVELS, 6)) + 0.1 * attributes[["x"]].to_numpy()
+    constraints = {"row": {"attributes": attributes, "formula": formula}}
+    result = mlinc.fit(data, "cp", 1, constraints=constraints, analysis={"permutations": permutations}, **keys)
+    return result, data, attributes
+
+
+def test_terms_beside_a_wide_factor_have_the_f_of_least_squares(never_dense):
+    result, data, attributes = fitted_with_tests("x + C(g)", 19)
+    constant, x, groups = np.ones((LEVELS, 1)), attributes[["x"]].to_numpy(), np.eye(GROUPS)[attributes["g"]]
+
+    def left(*parts):
+        return np.linalg.lstsq(np.hstack(parts), data)[1].sum()
+
+    whole = left(x, groups)
+    added = np.array([left(groups), left(constant, x), left(constant)]) - whole
+    df = np.array([1, GROUPS - 1, GROUPS])
+    np.testing.assert_array_equal(result.tables["tests"]["df"], df)
+    np.testing.assert_allclose(result.tables["tests"]["statistic"], added / df / (whole / (LEVELS - GROUPS - 1)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "blocks"),
+    [
+        ("C(g)", {}),
+        ("x + C(g) + C(h) + within", {}),
+        ("x * C(g)", {}),
+        ("x * C(h) + C(g)", {"within": "h"}),
+        ("C(g) + Condition(x)", {}),
+        ("x + C(h) + within + Condition(C(g))", {"within": "g"}),
+        ("x + C(g)", {"whole": "g"}),
+    ],
+)
+@pytest.mark.parametrize("centred", [[], [{"center": "row"}]])
+def test_tests_of_a_wide_factor_are_those_of_its_dense_indicators(formula, blocks, centred, monkeypatch):
+    sparse = fitted_with_tests(formula, {"samples": 19, **blocks}, preprocess=centred)[0]
+    monkeypatch.setattr("mlinc.design.wide.MOST_NARROW", LEVELS)
+    dense = fitted_with_tests(formula, {"samples": 19, **blocks}, preprocess=centred)[0]
+    for name in "tests", "comparison", "fit":
+        pd.testing.assert_frame_equal(sparse.tables[name].to_pandas(), dense.tables[name].to_pandas(), rtol=1e-8)
+    assert sparse.warnings == dense.warnings
+
+
+def test_wide_covariates_explain_the_spread_of_their_observed_means():
+    generator = np.random.default_rng(1)
+    data = np.where(generator.random((LEVELS, 6)) < 0.2, np.nan, generator.standard_normal((LEVELS, 6)))
+    data[:, 0] = generator.standard_normal(LEVELS)
+    result, _, attributes = fitted_with_tests("x + Condition(C(g))", 0, data)
+    means = pd.DataFrame(data).groupby(attributes["g"]).transform("mean").to_numpy()
+    expected = 100 * (1 - np.nansum((data - means) ** 2) / np.nansum(data**2))
+    assert result.tables["fit"]["conditioned_percent"][0] == pytest.approx(expected)
+
+
+def test_repeated_measures_on_many_subjects_stay_sparse(never_dense):
+    result = fitted_with_tests("x + Condition(C(g))", {"samples": 99, "within": "g"})[0]
+    assert result.tables["tests"]["df"][0] == 1
