@@ -25,6 +25,7 @@ from mlinc.solvers.updates import nearest
 from mlinc.table import Table, file_safe
 
 FEWEST_SLICES = 4  # with which two or more components are unique (ten Berge and Kiers, 1996)
+DOMINANT = 2  # the ratio of a profile's two extremes, above which it is a peak and no swing
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,8 @@ class Shifting(Solution):
         shared = self.loadings[SHARED] * columns
         if axis == SHARED:
             return np.asarray(shared * farthest_from_zero(scores.reshape(-1, len(self.core))))
-        return np.array([farthest_from_zero(level) * farthest_from_zero(shared) for level in scores.swapaxes(0, axis)])
+        heights = _heights(scores) if axis == SLICES else np.array(list(map(farthest_from_zero, scores.swapaxes(0, 1))))
+        return np.asarray(heights * farthest_from_zero(shared))
 
     def new_scores(self, axis: int, data: LabelledArray, loss: Loss, weight: float) -> Array | None:
         """A new slice gets profiles of its own, with the cross-products and the constraints of the fit's."""
@@ -211,6 +213,17 @@ class Parafac2(Model):
         labels = {data.modes[axis]: [data.labels[axis][level] for level in places[axis]] for axis in (SLICES, SHIFTING)}
         profiles = dict(zip(solution.names[SHIFTING], solution.listed(SHIFTING).T))
         return {f"loadings_{file_safe(data.modes[SHIFTING])}": Table.labelled(labels, profiles)}
+
+
+def _heights(scores: Array) -> Array:
+    """Slices × rank: each profile's peak, on the side of 0 to which its component mostly goes.
+
+    A derivative has two lobes of like size, between which the farthest value would jump from slice to slice. So the
+    other side counts only where it clearly dominates, as in a slice whose peak really is negative.
+    """
+    up, down = scores.max(axis=1).clip(0), scores.min(axis=1).clip(None, 0)
+    usual, other = np.where((up + down).sum(axis=0) >= 0, [up, down], [down, up])
+    return np.asarray(np.where(np.abs(other) > DOMINANT * np.abs(usual), other, usual))
 
 
 def _weights(weights: Array | None, present: Array) -> Array | None:

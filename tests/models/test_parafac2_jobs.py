@@ -187,3 +187,17 @@ X = pd.DataFrame({"x": np.arange(8.0) - 3.5, "z": np.arange(8) % 2})
 def test_refusals(keys, words):
     with pytest.raises(mlinc.InputError, match=words):
         mlinc.fit(**{"array": ARRAY, "model": "parafac2", "rank": 2, "modes": MODES, **keys})
+
+
+@pytest.mark.parametrize("upside_down", [None, 2])
+def test_amounts_keep_their_sign_where_a_profile_swings_both_ways(upside_down):
+    generator = np.random.default_rng(0)
+    amounts, spectrum = generator.uniform(1, 2, 12), generator.uniform(0.5, 1, 6)
+    steps = np.arange(30) - generator.uniform(12, 18, (12, 1))
+    profiles = np.exp(-(steps**2) / 18) * (steps if upside_down is None else 1)
+    if upside_down is not None:
+        amounts[upside_down] *= -1
+    array = noisy(np.einsum("k,kj,i->kji", amounts, profiles, spectrum), 0.01)
+    found = frame(fit(array, 1), "amounts_run").iloc[:, 1].to_numpy()
+    expected = amounts * np.abs(profiles).max(axis=1) * spectrum.max()
+    np.testing.assert_allclose(found * np.sign(found[0]), expected, rtol=0.03)
