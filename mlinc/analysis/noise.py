@@ -23,6 +23,7 @@ from mlinc.algebra.sparse import Sparse
 from mlinc.algebra.tensor import Dense, Window
 from mlinc.design.constraint import Constraint, Design
 from mlinc.fitting.counting import counted_cells
+from mlinc.fitting.fit import fit
 from mlinc.fitting.loss import Loss
 from mlinc.fitting.misfit import counted
 from mlinc.fitting.problem import Problem
@@ -39,6 +40,7 @@ MOST_DRAWS = 20
 LARGE = 10**6  # cells, from which the draws differ so little that the fewest will do
 SIGN_BITS = 20  # a table of at most 2²⁰ random signs serves an array of any size
 FEWEST_UNCLIPPED = 0.5  # Huber's threshold clips less of noise than this; any more is signal
+SPIKE_ROUNDS = 5  # of reweighting, after which a fit that holds a spike has nearly all its gain
 EXACT = 1e-14  # a share of the total that is left only by rounding
 STREAM = 12
 
@@ -127,7 +129,7 @@ class FlippedResiduals(Noise):
             found = problem.model.solve(problem, None)
             gain = 1 - found.ss_residual / found.ss_total
         else:
-            gain = _robust_gain(problem)
+            gain = max(_robust_gain(problem), _gain_on_spikes(problem))
         return Step(gain, 1 - gain, parameters, counted_cells(problem) - parameters)
 
     def _on_residuals(self, signs: "Signs | None") -> Problem:
@@ -204,6 +206,17 @@ def _robust_gain(problem: Problem) -> float:
     found = squares.model.solve(squares, None)
     unclipped = max(float(np.mean(curvatures[counts] == weights[counts])), FEWEST_UNCLIPPED)
     return float((found.ss_total - found.ss_residual) / unclipped / likelihood.losses(values, nothing, weights).sum())
+
+
+def _gain_on_spikes(problem: Problem) -> float:
+    """The share of Huber's loss that the probe gains by going for the wildest cells, as least squares does.
+
+    A spike's loss grows with its size, and in a small array a component can take all of it.
+    """
+    squares = problem.with_loss(likelihood=LeastSquares())
+    found = fit(problem.with_settings(max_iterations=SPIKE_ROUNDS), squares.model.solve(squares, None))
+    values, weights = problem.loss.as_cells(problem.data.values)
+    return float(1 - found.ss_residual / problem.loss.likelihood.losses(values, np.zeros_like(values), weights).sum())
 
 
 def _flipped(loss: Loss, solution: Solution | None, signs: Signs | None, block: Array, where: Window) -> Array:

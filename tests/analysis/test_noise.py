@@ -84,3 +84,13 @@ def test_weak_real_component_is_found_and_not_called_noise():
         result = mlinc.fit(cube, "cp", 2)
         assert "noise_components" not in codes(result)
         assert abs(result.loadings["mode1"][:, 1] @ factors[0][:, 1]) > 0.85
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_component_that_takes_a_spike_is_not_selected_under_hubers_loss(seed):
+    generator = np.random.default_rng(seed)
+    scores, loadings = (np.linalg.qr(generator.standard_normal((levels, 2))).Q for levels in (40, 12))
+    matrix = scores * [70, 50] @ loadings.T + generator.standard_normal((40, 12))
+    matrix.flat[generator.choice(matrix.size, 8, replace=False)] += 25 * generator.choice([-1, 1], 8)
+    result = mlinc.fit(matrix, "dcdd", "1..3", loss="huber", solver={"starts": 3, "max_iterations": 300})
+    assert list(result.tables["selection"]["selected"]) == [False, True, False]
