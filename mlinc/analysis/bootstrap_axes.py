@@ -11,6 +11,7 @@ from mlinc.algebra.subspaces import column_basis, leading, solved
 from mlinc.algebra.tensor import Dense
 from mlinc.analysis.bootstrap_draws import Sample
 from mlinc.analysis.rotation import configuration
+from mlinc.design.wide import is_wide
 from mlinc.fitting.misfit import compared, residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
@@ -77,7 +78,9 @@ def _next_axis(problem: Problem, solution: Solution, axis: int, roots: Mapping[i
         span = problem.dimensions[0].basis(solution.owner(other))
         if other != axis and other in problem.ranks and problem.ways > 2:  # a Tucker model's other ranks stay
             span = solution.loadings[other]
-        if span is not None:
+        if span is not None and is_wide(span) and other not in problem.metrics:
+            spans[other] = span
+        elif span is not None:
             spans[other] = column_basis(roots[other][:, None] * np.asarray(span))
     left = project(left, spans)
     if np.vdot(left, left) <= 1e-20 * solution.ss_total:

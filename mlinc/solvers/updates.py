@@ -13,6 +13,9 @@ from mlinc.algebra.subspaces import lengths, polar, solved
 from mlinc.solvers.spaces import Space
 
 ANCHOR = 1e-14  # pull toward the current matrix, just above rounding; settles what the data leave open
+MOST_SOLVED = 100  # columns of a design; with more, and cell weights, its system is too large to be formed
+GRADIENT_STEPS = 50  # at most; gaps that fall at random need two to five
+GRADIENT_GAIN = 1e-8  # of the squared gradient at the start, at which the steps end
 FULL_EXCHANGES = 4  # rounds of block pivoting, within which nearly every row is solved
 
 
@@ -58,7 +61,10 @@ def update(space: Space, normal: Normal, current: Array) -> Array:
         return _disjoint(normal) if space.nonnegative else _orthogonal(space, normal, current)
     if space.signed or not space.shared:
         return _by_column(space, normal, current)
-    return _jointly(space.bases[0], normal)
+    basis = space.bases[0]
+    if basis is not None and basis.shape[1] > MOST_SOLVED and normal.gram.shape[1] > 1:
+        return _by_gradients(space, normal, current)
+    return _jointly(basis, normal)
 
 
 def exact_update(space: Space, normal: Normal, current: Array) -> Array:
@@ -104,6 +110,25 @@ def _jointly(basis: Array | None, normal: Normal) -> Array:
         return solved(normal.gram, normal.right[..., None])[..., 0]
     system, right = _in_coefficients(basis, normal)
     return np.asarray(basis @ solved(system, right[..., None]).reshape(len(right), basis.shape[1], -1))
+
+
+def _by_gradients(space: Space, normal: Normal, current: Array) -> Array:
+    """The same step by conjugate gradients, with the step for a complete array as preconditioner."""
+    inverse = solved(normal.complete, np.eye(space.rank))
+    matrix = space.project(current)
+    descent = space.project(normal.right - normal.times(matrix))
+    direction = descent @ inverse
+    first = size = np.einsum("sir,sir->s", descent, direction)
+    for _ in range(GRADIENT_STEPS):
+        if not (going := size > GRADIENT_GAIN * first + 1e-100).any():
+            break
+        change = space.project(normal.times(direction))
+        length = np.where(going, size / np.einsum("sir,sir->s", direction, change).clip(1e-300), 0)[:, None, None]
+        matrix, descent = matrix + length * direction, descent - length * change
+        scaled = descent @ inverse
+        size, before = np.einsum("sir,sir->s", descent, scaled), size
+        direction = scaled + (size / before.clip(1e-300))[:, None, None] * direction
+    return matrix
 
 
 def _by_column(space: Space, normal: Normal, current: Array) -> Array:
