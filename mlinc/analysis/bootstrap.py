@@ -47,21 +47,21 @@ class Bootstrap:
     intervals: Mapping[Quantity, Interval] = field(default_factory=dict)
     covariances: Mapping[int, Array] = field(default_factory=dict)  # levels × components × components
     angles: Mapping[int, Array] = field(default_factory=dict)  # the root mean square of `bootstrap_axes.angles`
-    freedom: Mapping[Quantity, float] = field(default_factory=dict)  # the degrees of freedom of each t quantile
+    freedom: Mapping[Quantity, Array] = field(default_factory=dict)  # of each t quantile, in the estimate's shape
 
     @property
     def failed(self) -> int:
         return sum(self.failures.values())
 
-    def quantile(self, axis: int) -> float:
-        """An interval of this mode's loadings reaches so many standard errors from the estimate."""
+    def quantiles(self, axis: int) -> Array:
+        """The interval of each of this mode's loadings reaches so many standard errors from the estimate."""
         return _t_quantile(self.freedom["loadings", axis])
 
-    def radius(self, axis: int) -> float:
-        """The 95% region of a level in a plane reaches so many standard deviations of its `covariances`."""
+    def radii(self, axis: int) -> Array:
+        """The 95% region of each level in a plane reaches so many standard deviations of its `covariances`."""
         from scipy.special import fdtri
 
-        return float(np.sqrt(2 * fdtri(2, self.freedom["loadings", axis], LEVEL)))
+        return np.asarray(np.sqrt(2 * fdtri(2, self.freedom["loadings", axis].min(axis=1), LEVEL)))
 
 
 @dataclass(eq=False)
@@ -152,7 +152,8 @@ def _summary(tally: Tally, resampler: Resampler, samples: int) -> Bootstrap:
     intervals, covariances, freedoms = {}, {}, {}
     for (kind, axis), moments in tally.moments.items():
         of_mode = kind in ("loadings", "coefficients")
-        freedom = freedoms[kind, axis] = _freedom(resampler, (kind, axis), count)
+        freedom = _freedom(resampler, (kind, axis), count)
+        freedoms[kind, axis] = np.broadcast_to(freedom, moments.estimate.shape)
         # Axes that turn move their loadings along an arc, to one side of the estimate. The interval must span that.
         variances = draws.widening * (moments.mean_squares if of_mode and resampler.own_axes else moments.spread)
         if moments.crossed:
@@ -170,28 +171,30 @@ def _summary(tally: Tally, resampler: Resampler, samples: int) -> Bootstrap:
     return Bootstrap(samples, tally.failures, intervals, covariances, turns, freedoms)
 
 
-def _freedom(resampler: Resampler, quantity: Quantity, samples: int) -> float:
+def _freedom(resampler: Resampler, quantity: Quantity, samples: int) -> Array | float:
     """The degrees of freedom of a variance: those of the data behind it, combined with those of the samples."""
     (kind, axis), shown = quantity, resampler.shown
     mode = axis if kind in ("loadings", "coefficients") else None
+    if mode == 0 and (rows := resampler.draws.designed_rows):
+        return 1 / (1 / (rows.of_loadings() if kind == "loadings" else rows.of_coefficients(shown)) + 1 / (samples - 1))
     if kind == "core":  # along a mode that is not reduced, a slice is as that level's loadings
         mode = next((axis for axis, factor in enumerate(shown.factors) if factor is None), None)
     return 1 / (1 / resampler.draws.freedom(mode) + 1 / (samples - 1))
 
 
-def _t_quantile(freedom: float) -> float:
+def _t_quantile(freedom: Array | float) -> Array:
     from scipy.special import stdtrit
 
-    return float(stdtrit(freedom, (1 + LEVEL) / 2))
+    return np.asarray(stdtrit(freedom, (1 + LEVEL) / 2))
 
 
-def _unbiased(estimate: Array, moments: Moments, widening: float, freedom: float) -> tuple[Array, Array]:
+def _unbiased(estimate: Array, moments: Moments, widening: float, freedom: Array | float) -> tuple[Array, Array]:
     """Limits that allow for the bias, and for the error with which the samples' mean gives it."""
     variances = widening * moments.spread.clip(0) * (1 + 1 / moments.count)
     return corrected_limits(estimate, moments.bias, np.sqrt(variances), freedom)
 
 
-def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: float) -> tuple[Array, Array]:
+def corrected_limits(estimate: Array, bias: Array, error: Array, freedom: Array | float) -> tuple[Array, Array]:
     """A t interval around `estimate` − `bias`, which always reaches the estimate.
 
     Where the bias is so large that equal tails would leave the estimate out, one limit is the estimate itself.

@@ -11,6 +11,7 @@ from mlinc.analysis.alignment import Reference
 from mlinc.analysis.resampling import FEWEST_UNITS, Noise, noise_of, resampled
 from mlinc.analysis.resampling_counts import Counts
 from mlinc.analysis.resampling_freedom import effective_levels, freedom_of_loading
+from mlinc.analysis.resampling_rows import DesignedRows
 from mlinc.analysis.rotation import Rotation
 from mlinc.design.constraint import Design
 from mlinc.errors import InputError
@@ -74,6 +75,11 @@ class ResidualDraws:
     def lacks_category(self, sample: Sample) -> bool:
         return False
 
+    @cached_property
+    def designed_rows(self) -> DesignedRows | None:
+        """Where the variance of a row's score rests on the rows that its design pools it with."""
+        return DesignedRows.of(self.problem) if isinstance(self.noise, Noise) and not self.noise.absorbed.size else None
+
     def freedom(self, axis: int | None) -> float:
         """The degrees of freedom behind a variance: of one mode's loadings, or with None of the core and the fit.
 
@@ -89,7 +95,7 @@ class ResidualDraws:
         flipped = range(problem.ways if self.noise.absorbed.size else problem.ways - 1)
         rows = prod(effective_levels(self.start, other) for other in flipped if other != axis)
         pooled = problem.data.shape[axis] / max(problem.room(axis, each) for each in problem.dimensions)
-        if list(flipped) == [axis] and pooled > 1:  # rows that follow a design, whose loadings rest on all of them
+        if list(flipped) == [axis] and pooled > 1:  # rows that are only held orthogonal to something
             return problem.data.shape[axis] * (1 - 1 / pooled)
         return max(min(most, rows * pooled), min(most, LEAST_FREEDOM))
 
@@ -115,6 +121,7 @@ class LevelDraws:
     start: Solution
     axis: int
     plots: tuple[Array, ...]
+    designed_rows: None = None
 
     @property
     def problem(self) -> Problem:

@@ -67,7 +67,7 @@ def _matching(problem: Problem, request: Request) -> str:
 
 
 def _kind(bootstrap: Bootstrap) -> str:
-    values = sorted(bootstrap.freedom.values())
+    values = sorted(end for each in bootstrap.freedom.values() for end in (each.min(), each.max()))
     freedom = " to ".join(dict.fromkeys(f"{value:.1f}" for value in (values[0], values[-1])))
     return (
         f"The 95% intervals are Student's t intervals ({freedom} degrees of freedom), each for one value at a time. "

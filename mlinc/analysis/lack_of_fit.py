@@ -14,8 +14,9 @@ from mlinc.algebra.tensor import everything
 from mlinc.analysis.adjusted import covariate_bases, without_covariates
 from mlinc.analysis.answer import Answer
 from mlinc.analysis.permutations import quick
-from mlinc.analysis.resampling import MOST_LEVERAGE, Noise, noise_of, resampled
+from mlinc.analysis.resampling import Noise, noise_of, resampled
 from mlinc.analysis.resampling_counts import Counts
+from mlinc.analysis.resampling_rows import MOST_LEVERAGE
 from mlinc.analysis.term_wording import LEVEL
 from mlinc.errors import InputError, Notice
 from mlinc.fitting.counting import counted_cells

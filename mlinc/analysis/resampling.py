@@ -15,6 +15,7 @@ from mlinc.algebra.products import Array, mode_product
 from mlinc.algebra.tensor import everything
 from mlinc.analysis.resampling_counts import Counts
 from mlinc.analysis.resampling_freedom import cells_if_centred, inverse_of, of_covariates, residual_freedom
+from mlinc.analysis.resampling_rows import MOST_LEVERAGE, DesignedRows
 from mlinc.fitting.counting import counted_cells
 from mlinc.fitting.metrics import square_root
 from mlinc.fitting.misfit import residuals
@@ -25,7 +26,6 @@ from mlinc.solvers.likelihoods import Huber, Poisson
 ABSORBED = 0.1  # a direction with less than this share of the cells' residual variance has been fitted away
 MOST_BASIS_CELLS = 1 << 24  # 128 MB; beyond it, all rows share the basis of a row with equal weights
 FEWEST_UNITS = 10  # from fewer, the spread of their sums of squares is too poorly known
-MOST_LEVERAGE = 0.8  # beyond it a residual is mostly rounding and model error, which must not be blown up
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,8 @@ class Noise:
     """The residuals of one fit, enlarged for what the fit has absorbed, in coordinates that need no weights.
 
     `by_cell`, `by_row` and `spikes` have the shape of the data, with 0 in the cells that do not count. Paired data
-    have no `by_row`. `absorbed` is levels of the last mode × directions, or one such matrix per row.
+    have no `by_row`. `absorbed` is levels of the last mode × directions, or one such matrix per row. `alone` has the
+    rows that their design fits almost exactly, and the further directions that this has absorbed in them.
     """
 
     by_cell: Array
@@ -46,6 +47,7 @@ class Noise:
     held: Array  # what the covariates explain of the residuals, which is no noise
     residual_squares: float  # the part of the noise's sum of squares that the residuals show
     fitted_squares: float  # the part that the fit has taken for signal
+    alone: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution) -> "Noise":
@@ -62,12 +64,15 @@ class Noise:
 
         scores, loadings = _singular_vectors(_multiplied(solution.fitted(), roots).reshape(-1, left.shape[-1]))
         by_cell, by_row, absorbed = _enlarged_cells(problem, left, scores, loadings), None, loadings[:, :0]
+        designed, alone = DesignedRows.of(problem), None
         if not problem.paired:
             absorbed, kept = _split_directions(left, by_cell, _row_bases(loadings, counts * cell_roots))
-            by_row = _enlarged_rows(problem, left, scores, absorbed, kept) * counts
+            by_row = _enlarged_rows(problem, left, scores, absorbed, kept, designed) * counts
+            if designed and len(rows := np.flatnonzero(designed.leverages > MOST_LEVERAGE)):
+                alone = rows, kept[rows] if kept.ndim > 2 else kept
             by_cell = by_cell / (within[counts] == 1).mean()  # only cells within the threshold hold a score in place
         inverses = {axis: inverse_of(root) for axis, root in roots.items()}
-        return cls(by_cell, by_row, absorbed, spikes, counts, inverses, cell_roots, held, shown, taken)
+        return cls(by_cell, by_row, absorbed, spikes, counts, inverses, cell_roots, held, shown, taken, alone)
 
     def times(self, factor: float) -> "Noise":
         return replace(
@@ -86,6 +91,9 @@ class Noise:
         else:
             noise = (self.by_row + self.spikes) * generator.choice([-1.0, 1.0], (*signs.shape[:-1], 1))
             noise += _projected(self.by_cell * signs, self.absorbed)
+        if self.alone:
+            rows, directions = self.alone
+            noise[rows] += _projected((self.by_cell * signs)[rows], directions)
         return np.asarray(_multiplied(noise * self._size(generator), self.inverse_roots) / self.cell_roots)
 
     def _size(self, generator: np.random.Generator) -> float:
@@ -211,7 +219,9 @@ def _split_directions(left: Array, by_cell: Array, bases: Array) -> tuple[Array,
     return directions[..., gone], directions[..., ~gone]
 
 
-def _enlarged_rows(problem: Problem, left: Array, scores: Array, absorbed: Array, kept: Array) -> Array:
+def _enlarged_rows(
+    problem: Problem, left: Array, scores: Array, absorbed: Array, kept: Array, designed: DesignedRows | None
+) -> Array:
     """The rows' residuals within the loadings' span and outside it, each by its own degrees of freedom."""
     last, rank = problem.ways - 1, scores.shape[1]
     centred = problem.target.centred & {last}
@@ -234,4 +244,6 @@ def _enlarged_rows(problem: Problem, left: Array, scores: Array, absorbed: Array
     shares, leading = np.vecdot(scores, scores).reshape(*left.shape[:-1], 1) / max(rank, 1), set(range(last))
     pull = sum((shares.sum(axis=tuple(leading - {axis}), keepdims=True) for axis in leading), np.zeros(()))
     outside = outside * _relief(_leverages(problem, last, scores)).reshape(shares.shape)
+    if designed:
+        return np.asarray(_scaled_to(outside, outside_squares) + inside * _relief(designed.leverages)[:, None])
     return np.asarray(_scaled_to(outside, outside_squares) + _scaled_to(inside * _relief(pull), inside_squares))

@@ -135,7 +135,7 @@ def _ellipses(view: View, plane: list[int]) -> Iterator[Shape]:
     variances, directions = np.linalg.eigh(view.uncertainty.covariances[:, plane][:, :, plane])
     roots = directions * np.sqrt(variances.clip(0))[:, None]
     for level, (centre, root) in enumerate(zip(view.points[:, plane], roots)):
-        outline, colour = centre + view.uncertainty.radius * circle() @ root.T, view.colouring.colour_of(level)
+        outline, colour = centre + view.uncertainty.radii[level] * circle() @ root.T, view.colouring.colour_of(level)
         yield from (Area(outline, colour, 0.1), Line(outline, colour, 0.6, opacity=0.5))
 
 

@@ -24,12 +24,12 @@ class Uncertainty:
     """From the bootstrap. `covariances` is levels × components × components, on the scale of the points."""
 
     covariances: Array
-    quantile: float
-    radius: float
+    quantiles: Array  # levels × components
+    radii: Array
 
     def margins(self, component: int) -> Array:
         """Half the width of each level's 95% interval, as in the bootstrap's table."""
-        return np.asarray(self.quantile * np.sqrt(self.covariances[:, component, component].clip(0)))
+        return np.asarray(self.quantiles[:, component] * np.sqrt(self.covariances[:, component, component].clip(0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,4 +117,4 @@ def _uncertainty(findings: Findings, axis: int, points: Array) -> Uncertainty | 
         return None
     scale = np.linalg.norm(points, axis=0) / np.linalg.norm(findings.solution.loadings[axis], axis=0).clip(1e-300)
     covariances = bootstrap.covariances[axis] * np.outer(scale, scale)
-    return Uncertainty(covariances, bootstrap.quantile(axis), bootstrap.radius(axis))
+    return Uncertainty(covariances, bootstrap.quantiles(axis), bootstrap.radii(axis))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import mlinc
 from mlinc.algebra.tensor import everything
@@ -105,3 +106,39 @@ def test_standard_errors_of_counts(shape, unit):
     generator = np.random.default_rng(7)
     ratios = spread_ratios(lambda: unit * generator.poisson(generator.gamma(shape, MEANS / shape)), loss="poisson")
     assert ratios == pytest.approx([1, 1], abs=0.2)
+
+
+def by_treatment(sizes, seed, samples, columns=8):
+    """Rank 1, with rows that are replicates of treatments. Return the result, and the true loadings."""
+    generator, group = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    truth = generator.standard_normal(len(sizes))[group]
+    data = np.outer(truth, np.ones(columns)) + 0.3 * generator.standard_normal((len(group), columns))
+    constraints = {"row": {"attributes": pd.DataFrame({"g": group}), "formula": "C(g)"}}
+    analysis = {"bootstrap": {"samples": samples}, "compare": False}
+    result = mlinc.fit(data, "cp", 1, constraints=constraints, analysis=analysis)
+    return result, truth * np.sign(truth @ result.loadings["row"][:, 0]) / np.linalg.norm(truth)
+
+
+def test_a_treatment_has_the_degrees_of_freedom_of_its_own_replicates():
+    result = by_treatment([20, 3, 3, 2], 0, 1000)[0]
+
+    def quantiles(name, rows):
+        table = result.tables[name]
+        return ((table["upper"] - table["estimate"]) / table["standard_error"])[rows]
+
+    def student(freedom):
+        return stats.t.ppf(0.975, 1 / (1 / np.array(freedom) + 1 / 999))
+
+    np.testing.assert_allclose(quantiles("bootstrap_row", [0, 20, 26]), student([19, 2, 1]))
+    welch = (1 / 20 + 1 / 3) ** 2 / ((1 / 20) ** 2 / 19 + (1 / 3) ** 2 / 2)
+    np.testing.assert_allclose(quantiles("intervals_coefficients_row", [0, 1]), student([19, welch]))
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+def test_treatments_with_few_replicates_are_covered(replicates):
+    covered = []
+    for seed in range(8):
+        result, truth = by_treatment([12, *[replicates] * 25], seed, 40)
+        table = result.tables["bootstrap_row"]
+        covered += list(((table["lower"] < truth) & (truth < table["upper"]))[12::replicates])
+    assert 0.91 <= np.mean(covered) <= 0.99

@@ -181,3 +181,29 @@ def test_wide_covariates_explain_the_spread_of_their_observed_means():
 def test_repeated_measures_on_many_subjects_stay_sparse(never_dense):
     result = fitted_with_tests("x + Condition(C(g))", {"samples": 99, "within": "g"})[0]
     assert result.tables["tests"]["df"][0] == 1
+
+
+@pytest.mark.parametrize("formula", ["C(g)", "x + C(g)"])
+def test_weighted_fit_of_full_rank_is_a_regression_of_each_column(formula, never_dense):
+    generator = np.random.default_rng(0)
+    attributes = pd.DataFrame({"g": np.arange(LEVELS) % GROUPS, "x": generator.standard_normal(LEVELS)})
+    data, weights = generator.standard_normal((LEVELS, 3)), np.exp(generator.uniform(-3, 3, (LEVELS, 3)))
+    weights[:GROUPS, 0] = 0
+    constraints = {"row": {"attributes": attributes, "formula": formula}}
+    fitted = mlinc.fit(data, "cp", 3, constraints=constraints, weights=weights, solver={"starts": 2}).fitted()
+    design = np.column_stack([np.eye(GROUPS)[attributes["g"]], attributes["x"] * ("x" in formula)])
+    for column, root, found in zip(data.T, np.sqrt(weights.T), fitted.T):
+        slopes = np.linalg.lstsq(root[:, None] * design, root * column)[0]
+        np.testing.assert_allclose(found, design @ slopes, atol=1e-6)
+
+
+def test_bootstrap_of_residuals_stays_sparse(never_dense, monkeypatch):
+    monkeypatch.setattr("mlinc.analysis.resampling_rows.MOST_EXACT", LEVELS - 1)
+    generator, group = np.random.default_rng(0), np.arange(LEVELS) % GROUPS
+    truth = generator.standard_normal(GROUPS)[group]
+    data = np.outer(truth, np.ones(6)) + 0.3 * generator.standard_normal((LEVELS, 6))
+    constraints = {"row": {"attributes": pd.DataFrame({"g": group}), "formula": "C(g)"}}
+    result = mlinc.fit(data, "cp", 1, constraints=constraints, analysis={"bootstrap": {"samples": 40}})
+    table, truth = result.tables["bootstrap_row"], truth / np.linalg.norm(truth)
+    truth *= np.sign(truth @ result.loadings["row"][:, 0])
+    assert 0.9 < np.mean((table["lower"] < truth) & (truth < table["upper"])) < 0.995

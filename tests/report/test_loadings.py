@@ -54,7 +54,7 @@ def test_curves_run_over_dates_with_the_bands_of_the_bootstraps_table(here):
     outline = shapes(pictures["loadings_b"].figure.panels[0], Area)[0].points - result.loadings["b"][0]
     bootstrap = result._findings.bootstrap
     lengths = np.vecdot(outline, outline @ np.linalg.inv(bootstrap.covariances[1][0])) ** 0.5
-    assert lengths == pytest.approx(bootstrap.radius(1))
+    assert lengths == pytest.approx(bootstrap.radii(1)[0])
 
 
 def test_of_hundreds_of_levels_the_few_that_matter_are_named(here):
