@@ -37,7 +37,8 @@ def cautions(problem: Problem, solution: Solution) -> list[Notice]:
     if search.noise:
         message = (
             f"Of the {problem.rank} components, at least {search.noise} gained no more than on noise, so the search "
-            "for the best optimum was cut short. Lower the rank, or sweep it."
+            "for the best optimum was cut short. Sweep the rank, and go higher too if you expect many components of "
+            "one size, which look like noise until the last is out."
         )
         notices.append(Notice("noise_components", message))
     if len(search.runs) > 1 and sum(search.agreeing()) == 1:
@@ -91,6 +92,7 @@ def degeneracy(problem: Problem, solution: Solution) -> str | None:
         return (
             "the fitted values are diverging in cells that are missing or ignored, where nothing holds them. "
             + _remedy(problem)
+            + (" Or fill the cells whose value you know." if problem.data.incomplete else "")
         )
     return None
 

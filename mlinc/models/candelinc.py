@@ -12,6 +12,7 @@ from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.model import Model, outer_products, require_product, require_room, weighted_factors
 from mlinc.fitting.solution import Block, Solution
 from mlinc.fitting.specification import Specification
+from mlinc.fitting.unseen import review_gaps
 from mlinc.solvers.cp import fit_cp
 from mlinc.solvers.dcdd import fit_dcdd
 from mlinc.solvers.poisson import fit_poisson
@@ -100,17 +101,19 @@ class Candelinc(Model):
         return "a rotation would break its constraints"
 
     def review(self, problem: Specification, solution: Solution) -> list[Notice]:
-        ranks = [min(problem.rank, problem.freedom(axis)) for axis in problem.own_axes]
-        short = sum(ranks) < 2 * problem.rank + problem.ways - 1
-        if not (
-            short and _is_linear(problem) and problem.ways > 2 and problem.rank > 1 and len(problem.dimensions) == 1
-        ):
-            return []
-        message = (
-            f"Mode {problem.data.modes[int(np.argmin(ranks))]!r} has room for only {counted(min(ranks), 'direction')}, "
-            "too few for Kruskal's condition. Other loadings may fit equally well: compare seeds, or lower the rank."
-        )
-        return [Notice("not_unique", message)]
+        return _review_room(problem) + review_gaps(problem, solution)
+
+
+def _review_room(problem: Specification) -> list[Notice]:
+    ranks = [min(problem.rank, problem.freedom(axis)) for axis in problem.own_axes]
+    short = sum(ranks) < 2 * problem.rank + problem.ways - 1
+    if not (short and _is_linear(problem) and problem.ways > 2 and problem.rank > 1 and len(problem.dimensions) == 1):
+        return []
+    message = (
+        f"Mode {problem.data.modes[int(np.argmin(ranks))]!r} has room for only {counted(min(ranks), 'direction')}, "
+        "too few for Kruskal's condition. Other loadings may fit equally well: compare seeds, or lower the rank."
+    )
+    return [Notice("not_unique", message)]
 
 
 def _is_linear(problem: Specification) -> bool:
