@@ -4,10 +4,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from math import log
 from typing import TypeVar
 
 T = TypeVar("T")
-Listener = Callable[[str, int, int | None], None]
+Listener = Callable[[str, float, int | None], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
@@ -22,9 +23,33 @@ def listening(listener: Listener | None) -> Iterator[None]:
         _listener.reset(token)
 
 
-def report(task: str, done: int = 0, total: int | None = None) -> None:
+@contextmanager
+def named(task: str) -> Iterator[None]:
+    """Report the steps of some work under one name."""
+    report(task)
+    listener = _listener.get()
+    with listening(listener and (lambda _, done, total: listener(task, done, total))):
+        yield
+
+
+def wanted() -> bool:
+    return _listener.get() is not None
+
+
+def report(task: str, done: float = 0, total: int | None = None) -> None:
+    """`done` is a whole number if it is a count, and a float if it is an estimate."""
     if listener := _listener.get():
         listener(task, done, total)
+
+
+def converging(gain: float, tolerance: float) -> float:
+    """A guess at the share of its steps that a descent has taken, from what the last one gained of the loss.
+
+    The gains lose their digits fast at first, and then ever more slowly.
+    """
+    if not 0 < tolerance < 1 or not 0 < gain < 1:
+        return 0.0
+    return min(log(gain) / log(tolerance), 1.0) ** 2
 
 
 def counted(task: str, items: Iterable[T], total: int) -> Iterator[T]:
@@ -43,10 +68,10 @@ class Pace:
     def __init__(self, task: str, clock: Callable[[], float] = time.monotonic) -> None:
         self.task, self.clock = task, clock
         self.started = self.advanced = clock()
-        self.done = 0
+        self.done: float = 0
         self.total: int | None = None
 
-    def advance(self, done: int, total: int | None) -> None:
+    def advance(self, done: float, total: int | None) -> None:
         if done != self.done:
             self.advanced = self.clock()
         self.done, self.total = done, total

@@ -79,8 +79,7 @@ def _rivals(problem: Problem, solution: Solution) -> Comparison:
     rows, matches, free = [], [], None
     looser = {"pooled": _pooled(problem)} if len(problem.dimensions) > 1 else {}
     for name, rival in (looser | {"unconstrained": problem.pooled({})}).items():
-        progress.report(f"Fitting the {name} model")
-        with progress.listening(None):
+        with progress.named(f"Fitting the {name} model"):
             found = fit(rival)
         if rival.rank == problem.rank:
             if found.ss_residual > solution.ss_residual * (1 + 1e-9) and found.diagonal == solution.diagonal:

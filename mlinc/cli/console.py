@@ -54,7 +54,7 @@ def progress_bar(batch: progress.Pace | None, *, hidden: bool) -> Iterator[None]
 
     step = progress.Pace("Starting")
 
-    def listen(task: str, done: int, total: int | None) -> None:
+    def listen(task: str, done: float, total: int | None) -> None:
         nonlocal step
         if task != step.task or done < step.done:
             step = progress.Pace(task)
@@ -74,11 +74,12 @@ def _bars(paces: list[progress.Pace]) -> "Grid":
 
     grid = Grid.grid(padding=(0, 1))
     for pace in paces:
-        left = pace.seconds_left()
+        left, total = pace.seconds_left(), pace.total or 1
+        done = f"{pace.done / total:.0%}" if isinstance(pace.done, float) else f"{pace.done:,}/{total:,}"
         grid.add_row(
             printable(pace.task),
             ProgressBar(pace.total, pace.done, width=20),
-            f"{pace.done:,}/{pace.total:,}" if pace.total else "",
+            done if pace.total else "",
             str(timedelta(seconds=int(pace.clock() - pace.started))),
             f"about {timedelta(seconds=ceil(left))} left" if left else "",
         )

@@ -64,8 +64,10 @@ def _search(problem: Problem) -> Solution:
 def _reweighted(problem: Problem, start: Solution, starts: Search | None) -> Solution:
     """Reweight until the loss stops falling. A threshold that is not set follows the residuals from round to round."""
     settings, solution = problem.settings, normalised(problem, start)
-    history, gain, converged = [], 1.0, False
+    history, gain, converged, done = [], 1.0, False, 0.0
     for _ in range(min(MOST_ROUNDS, settings.max_iterations)):
+        done = max(done, progress.converging(gain, settings.tolerance))
+        progress.report("Reweighting", done, 1)
         current = _settled(problem, solution)
         before = recounted(current, solution)
         history.append(before.ss_residual)

@@ -6,6 +6,7 @@ on a compressed array where the solver has one. The distinct good optima are the
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 from typing import Protocol
 
@@ -24,6 +25,8 @@ REFINED_MARGIN = 1.02  # of an optimum's loss over the lowest, beyond which refi
 REFINED_MARGIN_INEXACT = 1.25  # the same where the screen's losses are only like the true ones
 MANY_PARAMETERS = 200_000  # from which refining is so dear that only the best optimum gets it
 BATCH_CELLS = 1 << 22  # 32 MB of working memory for a batch of starts
+PACE_STEPS = 75  # over which a run's pace is taken
+OUTRUN_MARGIN = 1e-3  # of the loss; a run that near the best may be on its way to the same optimum
 SMALL_GAINS = 2  # in a row, that mean convergence; a single one may be an acceleration that missed
 
 # The loss stops telling points apart about 1e-8 from the optimum, but the steps still lead there. So a
@@ -33,6 +36,10 @@ POLISH_TOLERANCE = 1e-10  # the default; a looser one asks for less precision
 POLISH_STEPS = 100  # at most, as a point in a flat valley never stops
 STATIONARY = 1e-11  # the largest change of a parameter, in a point of length about 1
 LOSS_NOISE = 2e-14  # the rounding error of a loss that is found by subtraction from 1
+
+METER_STEPS = 5  # over which the gain is averaged for a report of progress
+
+Meter = Callable[[list[Array], Array], None]
 
 
 @dataclass(frozen=True)
@@ -159,27 +166,48 @@ class Layout:
         return np.concatenate([part.reshape(len(part), -1 if part.size else 0) for part in parts], axis=1)
 
 
-def descend(method: Method, points: Array, tolerance: float, iterations: int) -> list[Run]:
-    """Run each point until two steps running gain less than `tolerance` times the loss."""
+def descend(method: Method, points: Array, tolerance: float, iterations: int, *, racing: bool = False) -> list[Run]:
+    """Run each point until two steps running gain less than `tolerance` times the loss.
+
+    Where only the best matters, they are `racing`: a run that can no longer catch up with a finished one is stopped.
+    """
     batch, runs = max(1, BATCH_CELLS // method.cells), []
     polish = POLISH_STEPS if method.size <= POLISH_CELLS and tolerance <= POLISH_TOLERANCE else 0
+    shares = np.zeros(len(points))
     for first in range(0, len(points), batch):
+        meter = partial(_report, shares, first, tolerance, iterations) if progress.wanted() else None
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # such a trial is just rejected
-            runs += _descend_batch(method.begin(points[first : first + batch]), tolerance, iterations, polish)
+            stepper = method.begin(points[first : first + batch])
+            runs += _descend_batch(stepper, tolerance, iterations, polish, meter, racing=racing)
     return runs
 
 
-def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: int) -> list[Run]:
+def _report(shares: Array, first: int, tolerance: float, iterations: int, history: list[Array], active: Array) -> None:
+    """`shares` has how far each start is thought to have come. Those of this batch begin at `first`."""
+    own, losses = shares[first : first + len(history[0])], history[-1]
+    before = history[max(len(history) - 1 - METER_STEPS, 0)]
+    gains = (before - losses) / losses / max(min(len(history) - 1, METER_STEPS), 1)
+    guesses = [progress.converging(gain, tolerance) for gain in gains]
+    np.maximum(own, np.clip(guesses, (len(history) - 1) / max(iterations, 1), 1), out=own)
+    own[np.setdiff1d(np.arange(len(own)), active)] = 1
+    progress.report("Fitting" if len(shares) == 1 else f"Fitting {len(shares)} starts", float(shares.mean()), 1)
+
+
+def _descend_batch(
+    stepper: Stepper, tolerance: float, iterations: int, polish: int, meter: Meter | None, *, racing: bool
+) -> list[Run]:
     """Step all starts together, and take each out of the batch when it is done."""
     count = len(stepper.loss)
     active = np.arange(count)
     small_gains, last_gain = np.zeros(count, int), np.zeros(count)
     stationary = np.full(count, not polish)
-    history, runs = [stepper.loss.copy()], {}
+    history, runs = [stepper.loss.copy()], dict[int, Run]()
     while True:
         exact, converged = stepper.loss < ROUNDING, small_gains >= SMALL_GAINS
         polished = stationary | (small_gains >= SMALL_GAINS + polish)
         done = exact | (converged & polished) | (len(history) > iterations)
+        if racing and runs and len(history) > 2 * PACE_STEPS:
+            done |= _outrun(history, iterations, min(run.loss for run in runs.values()))[active]
         if done.any():
             for place in np.flatnonzero(done):
                 losses = np.array([losses[active[place]] for losses in history]).clip(0)
@@ -189,7 +217,8 @@ def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: 
             stepper.keep(~done)
             active, converged, stationary = active[~done], converged[~done], stationary[~done]
             small_gains, last_gain = small_gains[~done], last_gain[~done]
-        progress.report("Fitting", count - len(active), count)
+        if meter:
+            meter(history, active)
         before = stepper.point
         gain = stepper.step(np.where(converged, np.minimum(LOSS_NOISE, POLISH_TOLERANCE * stepper.loss), 0))
         small_gains = _count_small_gains(small_gains, gain, last_gain, tolerance * stepper.loss + ROUNDING)
@@ -199,6 +228,12 @@ def _descend_batch(stepper: Stepper, tolerance: float, iterations: int, polish: 
             stationary = (moved > 0) & (moved < STATIONARY)
         history.append(history[-1].copy())
         history[-1][active] = stepper.loss
+
+
+def _outrun(history: Sequence[Array], iterations: int, best: float) -> Array:
+    """Per start, whether it would stay behind `best` even if it kept its recent pace to the last iteration."""
+    losses, pace = history[-1], np.abs(history[-1 - PACE_STEPS] - history[-1]) / PACE_STEPS
+    return np.asarray(losses - pace * (iterations - len(history)) > (1 + OUTRUN_MARGIN) * best)
 
 
 def _count_small_gains(count: Array, gain: Array, last_gain: Array, threshold: Array) -> Array:
@@ -250,7 +285,7 @@ def search(
     points: Array,
     settings: Settings,
     screen: Screen | None = None,
-    sound: Callable[[Run], bool] = lambda run: True,
+    sound: Callable[[Run], bool] | None = None,
 ) -> Search:
     """Find the best optimum from `points`, which belong to `screen` if there is one.
 
@@ -258,7 +293,7 @@ def search(
     """
     if screen is None and len(points) == 1:
         return Search(tuple(descend(method, points, settings.tolerance, settings.max_iterations)))
-    screen = screen or Screen(method)
+    screen, racing, sound = screen or Screen(method), sound is None, sound or (lambda run: True)
     budget = min(SCREEN_ITERATIONS, settings.max_iterations // 2)
     runs = screen.run(points, max(settings.tolerance, SCREEN_TOLERANCE), budget)
 
@@ -286,7 +321,8 @@ def search(
     highest = leaders[order[0]].loss * (REFINED_MARGIN if screen.exact else REFINED_MARGIN_INEXACT)
     chosen = [n for n in order[:most] if leaders[n].loss <= highest]
     left = settings.max_iterations - max(leaders[n].iterations for n in chosen)
-    refined = dict(zip(chosen, descend(method, np.array([leaders[n].point for n in chosen]), settings.tolerance, left)))
+    finalists = np.array([leaders[n].point for n in chosen])
+    refined = dict(zip(chosen, descend(method, finalists, settings.tolerance, left, racing=racing)))
     for n, group in enumerate(groups):
         for start in group:
             before = runs[start] if screen.exact else leaders[n]
