@@ -175,3 +175,20 @@ def assert_same_tables(one, other, tolerance=1e-8):
             each[name].drop(columns=["iterations", "starts_at_best"], errors="ignore") for each in (one, other)
         )
         pd.testing.assert_frame_equal(ours, theirs, rtol=tolerance, atol=tolerance, check_dtype=False, obj=name)
+
+
+def peaks(levels, centres, width):
+    """Gaussian bands of length 1 along an axis from 0 to 1, a column for each centre."""
+    bands = np.exp(-0.5 * ((np.linspace(0, 1, levels)[:, None] - centres) / width) ** 2)
+    return bands / np.linalg.norm(bands, axis=0)
+
+
+def spectra(seed, sizes, emission, excitation, shape=(15, 50, 20), widths=(0.12, 0.15)):
+    """Overlapping fluorescence with noise of size 1, and its three loadings."""
+    generator = np.random.default_rng(seed)
+    amounts = generator.random((shape[0], len(sizes)))
+    factors = amounts / np.linalg.norm(amounts, axis=0), *map(peaks, shape[1:], (emission, excitation), widths)
+    return outer(factors[0] * sizes, *factors[1:]) + generator.standard_normal(shape), factors
+
+
+FIVE_BANDS = [3e4, 1e4, 5e3, 2e3, 1e3], [0.3, 0.38, 0.5, 0.58, 0.7], [0.2, 0.35, 0.4, 0.55, 0.6]

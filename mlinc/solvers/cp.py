@@ -13,21 +13,27 @@ from functools import partial
 
 import numpy as np
 
-from mlinc.algebra.products import Array, rebuild
+from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import leading, lengths, truncate
-from mlinc.algebra.tensor import Dense
 from mlinc.solvers.cells import WeightedCells
 from mlinc.solvers.cp_als import Cp, balanced
+from mlinc.solvers.cp_gaps import held_in_gaps, lives_in_gaps, stand_in
 from mlinc.solvers.cp_newton import exploring, refining, takes_newton, unknowns
-from mlinc.solvers.cp_redraw import feasible, fits_noise, random_points, redraw_each, redraw_weak, redrawn_once
+from mlinc.solvers.cp_redraw import (
+    feasible,
+    fits_noise,
+    if_better,
+    random_points,
+    redraw_each,
+    redraw_weak,
+    redrawn_once,
+)
 from mlinc.solvers.driver import Layout, Screen, Search, Settings, descend, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
 
 SPARE = 3  # directions kept beyond the rank when a mode is compressed, as noise mixes the weakest with the next
 FAITHFUL = 0.97  # congruence between a component of the stand-in and of the true problem, above which they are one
 WARM_UP = 3  # ALS sweeps before Gauss–Newton, whose quadratic model is poor at a random point
-FEW_MISSING = 0.9  # the observed share above which a rough model can fill the gaps without leading the search
-FILL_ROUNDS = 3  # enough for a stand-in, which only has to tell the optima apart
 SHAPELESS_SWEEPS = 50  # after which the components are distinct enough to tell which way up each is
 SHARED_MASK = 4  # levels that share their weights, from which a weighted step costs little more than a plain one
 
@@ -124,13 +130,22 @@ def _search_complete(problem: Cp, settings: Settings) -> Search:
 
 
 def _search_incomplete(problem: Cp, settings: Settings) -> Search:
+    """If the best start has run away into the gaps, try one that is held back there."""
+    found = _search_stand_in(problem, settings)
+    if settings.starts == 1 or not lives_in_gaps(problem, found.best.point):
+        return found
+    (rational,) = _starts(Cp(stand_in(problem), problem.spaces), replace(settings, starts=1))
+    return if_better(problem, found, held_in_gaps(problem, rational), settings)
+
+
+def _search_stand_in(problem: Cp, settings: Settings) -> Search:
     """Screen on a complete stand-in, and refine on the observed cells.
 
     If the optimum then moves far, the stand-in was a poor one, and every start is run on the observed cells.
     So it is with unequal weights, whose optima the stand-in may not have at all. A stand-in that cannot be
     compressed saves nothing where many levels share one mask.
     """
-    small, screen = _compress(Cp(_stand_in(problem), problem.spaces, ridge=problem.ridge))
+    small, screen = _compress(Cp(stand_in(problem), problem.spaces, ridge=problem.ridge))
     if small.tensor.size == problem.tensor.size >= SHARED_MASK * problem.pattern.size:
         return redraw_each(problem, _search_observed(problem, _starts(small, settings), settings), settings)
     lifted = []
@@ -155,21 +170,3 @@ def _search_observed(problem: Cp, points: Array, settings: Settings) -> Search:
     leap = partial(redrawn_once, problem, settings, settings.generator(3))
     screen = Screen(problem.alternating(), leap=leap) if len(points) > 1 else None
     return search(problem.alternating(), points, settings, screen)
-
-
-def _stand_in(problem: Cp) -> Dense:
-    """A complete array like the true one, made without favouring any CP optimum.
-
-    A few missing cells are filled from a rough Tucker model. Many are set to the mean, and the observed
-    cells' departures from it are enlarged to make up for them.
-    """
-    assert problem.weights is not None
-    values, weights, share = problem.tensor.project({}), problem.weights, problem.share
-    mean = np.vdot(weights, values) / weights.sum()
-    ranks = {axis: problem.rank for axis, size in enumerate(values.shape) if size > problem.rank}
-    filled = Dense(mean + weights * (values - mean) / share)
-    for _ in range(FILL_ROUNDS if share > FEW_MISSING else 0):
-        bases, core = truncate(filled, ranks)
-        rough = rebuild(core.project({}), [bases.get(axis) for axis in range(values.ndim)])
-        filled = Dense(rough + weights * (values - rough))
-    return filled

@@ -55,7 +55,7 @@ def redraw_each(problem: Cp, found: Search, settings: Settings) -> Search:
         trial = redrawn_once(problem, settings, generator, found.best)
         if not _better(trial, found.best):
             break
-        found = _continued(problem, found, trial, settings)
+        found = _continued(problem, found, trial.point, settings)
     return found
 
 
@@ -81,7 +81,7 @@ def redraw_weak(problem: Cp, found: Search, settings: Settings, whole_size: int)
             trial = _best_trial(problem, points)
             if not _better(trial, best) or _count_noise(problem, trial, whole_size) >= noise:
                 break
-            found = _continued(problem, found, trial, settings)
+            found = _continued(problem, found, trial.point, settings)
             continue
         rival = search(refining(problem), points, settings, Screen(problem.alternating())).best
         if not _better(rival, best):
@@ -139,7 +139,12 @@ def _best_trial(problem: Cp, points: Array) -> Run:
     return min(runs, key=lambda run: np.nan_to_num(run.loss, nan=np.inf))
 
 
-def _continued(problem: Cp, found: Search, trial: Run, settings: Settings) -> Search:
-    """The search with `trial`, run to convergence, as one more step of its best run."""
-    (rival,) = descend(refining(problem), trial.point[None], settings.tolerance, settings.max_iterations)
+def if_better(problem: Cp, found: Search, point: Array, settings: Settings) -> Search:
+    """The search with a run from `point` as one more step of its best run, if that gains anything."""
+    rival = _continued(problem, found, point, settings)
+    return rival if _better(rival.best, found.best) else found
+
+
+def _continued(problem: Cp, found: Search, point: Array, settings: Settings) -> Search:
+    (rival,) = descend(refining(problem), point[None], settings.tolerance, settings.max_iterations)
     return found.improved(replace(rival, history=np.append(found.best.history, rival.loss)))
