@@ -81,6 +81,13 @@ class Ranking:
         slopes = [self.sweep.slope(*pair) for pair in pairwise(hull)]
         return {index: before / after for index, (before, after) in zip(hull[1:], pairwise(slopes))}
 
+    def ends_in_noise(self, top: int) -> bool:
+        """Whether this model is usable, leaves only noise, and gains far more than a further component would."""
+        sweep, hull = self.sweep, self.sweep.hull()
+        if not self.usable[top] or top == hull[0] or not (beyond := sweep.beyond(top)) or beyond.passes:
+            return False
+        return sweep.slope(hull[hull.index(top) - 1], top) >= ELBOW * beyond.step.gain / beyond.step.parameters
+
     def name(self, index: int) -> str:
         return self.sweep.candidates[index].rank_text
 
@@ -124,6 +131,9 @@ def _by_noise(ranking: Ranking) -> Choice:
     beyond = sweep.beyond(largest) if largest == sweep.hull()[-1] else None
     if largest == sweep.top and not (beyond and beyond.passes):
         return Choice(largest, "the most components that each gain more than noise would", _doubts(ranking, largest))
+    if sweep.top != largest and ranking.ends_in_noise(sweep.top) and (ranking.consistency[sweep.top] or 0) > 0:
+        rule = "the last gain that is more than noise would give, and ten times the next"
+        return Choice(sweep.top, rule, [_inconsistent(ranking, sweep.top, largest)])
     ratios = ranking.scree_ratios()
     if beyond and len(eligible) > 1:
         ratios[largest] = sweep.slope(*eligible[-2:]) * beyond.step.parameters / beyond.step.gain
@@ -202,8 +212,18 @@ def _structure_left(ranking: Ranking, chosen: int, top: int) -> Notice:
         message += ", but is degenerate"
     elif not ranking.sound[top]:
         message += f", but has a core consistency of {ranking.consistency[top]:,.0f}"
-    remedy = "The choice is then a matter of judgement: look at the residuals, and at the ranks on either side."
+    others = "on either side" if top == chosen else f"up to {ranking.name(top)}"
+    remedy = f"The choice is then a matter of judgement: look at the residuals, and at the ranks {others}."
     return Notice("structure_left", f"{message}. {remedy}")
+
+
+def _inconsistent(ranking: Ranking, chosen: int, consistent: int) -> Notice:
+    message = (
+        f"Rank {ranking.name(chosen)} leaves only noise, but its core consistency is "
+        f"{ranking.consistency[chosen]:.0f}. Components that overlap strongly cause that, and so do data that are not "
+        f"trilinear. Look at rank {ranking.name(consistent)} too, and see whether split_half bears the components out."
+    )
+    return Notice("rank_uncertain", message)
 
 
 def _doubts(ranking: Ranking, chosen: int) -> list[Notice]:

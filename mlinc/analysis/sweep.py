@@ -61,9 +61,9 @@ class Sweep:
         self.top: int | None = None
         while self.judged:
             self.top = self._last_passing()
-            if self.in_full[self.above_noise].all():
+            if not (rough := np.flatnonzero(self.above_noise & ~self.in_full).tolist() or self._rejected_too_soon()):
                 break
-            self.finish(np.flatnonzero(self.above_noise).tolist())
+            self.finish(rough)
 
     @property
     def losses(self) -> Array:
@@ -120,6 +120,15 @@ class Sweep:
         loss, freedom = self._loss(index), counted_cells(self.candidates[index]) - int(self.sizes[index])
         step = Step(loss * gained.gain, loss * gained.left, gained.parameters, freedom - gained.parameters)
         return Evidence(index, step, *self._noise(index).limits(step)) if step.testable else None
+
+    def _rejected_too_soon(self) -> list[int]:
+        """The rank after `top`, if its rough fit has found nothing where the residuals of `top` show a component."""
+        larger = [] if self.top is None else np.flatnonzero(self.sizes > self.sizes[self.top]).tolist()
+        if self.top is None or not larger or self.candidates[0].ranks:
+            return []
+        following = min(larger, key=lambda index: self.sizes[index])
+        beyond = None if self.in_full[following] else self.beyond(self.top)
+        return [following] if beyond and beyond.passes else []
 
     def _loss(self, index: int) -> float:
         return self.solutions[index].ss_residual / (self._total or self.solutions[index].ss_total)

@@ -5,7 +5,7 @@ import pytest
 
 import mlinc
 from tests.planted import CASES
-from tests.support import SHARED, codes, figure, frame, needs_shared, noisy, outer
+from tests.support import FIVE_BANDS, SHARED, codes, figure, frame, needs_shared, noisy, outer, spectra
 
 every_model = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 draw = np.random.default_rng(8).standard_normal
@@ -136,3 +136,15 @@ def test_a_sweep_that_starts_above_the_true_rank_warns():
     data = normal((60, 1)) @ normal((1, 12)) + 0.5 * normal((60, 12))
     assert "sweep_edge" in codes(mlinc.fit(data, "cp", "3..5"))
     assert "sweep_edge" not in codes(mlinc.fit(data, "cp", "1..3"))
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_overlapping_spectra_that_leave_only_noise_are_selected_despite_their_core_consistency(seed):
+    result = mlinc.fit(spectra(seed, *FIVE_BANDS)[0], "cp", "1..6")
+    assert (figure(result, "rank"), codes(result)) == (5, ["rank_uncertain"])
+    assert figure(result, "core_consistency") < 50
+
+
+def test_real_component_that_a_rough_fit_misses_is_found_in_the_residuals(monkeypatch):
+    monkeypatch.setattr("mlinc.analysis.sweep.roughly", lambda problem: problem.with_rank(min(problem.rank, 2)))
+    assert figure(mlinc.fit(CUBE, "cp", "1..3"), "rank") == 3
