@@ -1,4 +1,4 @@
-"""Whole jobs, as people run them: tests, the bootstrap, a wide factor, and a process with its report."""
+"""Whole jobs, as people run them: tests, the bootstrap, a wide factor, a process with its report, and a second core."""
 
 import compileall
 import shutil
@@ -87,23 +87,41 @@ def bootstrap() -> Iterator[Row]:
 
 
 def factor() -> Iterator[Row]:
-    def work(rows: int, categories: int) -> Work:
+    def work(rows: int, categories: int, **analysis: object) -> Work:
         generator = np.random.default_rng(0)
         groups = np.arange(rows) % categories
         signal = generator.standard_normal((categories, 3))[groups] @ generator.standard_normal((3, 50))
         constraint = {"attributes": pd.DataFrame({"group": [f"g{group}" for group in groups]}), "formula": "group"}
         array = arrays.with_noise(generator, signal, 0.5)
-        return _tables(array, "cp", 3, constraints={"row": constraint}, analysis={"compare": True})
+        return _tables(array, "cp", 3, constraints={"row": constraint}, analysis={"compare": True, **analysis})
 
     name, wide = "20,000 × 50 with a factor of 2,000 categories", work(20_000, 2000)
     yield _against(f"{name}, to one of 200", *in_turns(wide, work(20_000, 200)), "At most 3×")
     yield _growth(name, wide, work(200_000, 2000))
+    tested = (work(20_000, categories, permutations=199) for categories in (2000, 200))
+    yield _against(f"{name} and 199 permutations, to one of 200", *in_turns(*tested), "At most 3×")
+
+
+def _process(*command: object) -> Work:
+    return partial(subprocess.run, [sys.executable, *map(str, command)], check=True, capture_output=True)
+
+
+def cores() -> Iterator[Row]:
+    """Work that is long enough for a second process to be started."""
+    jobs = {
+        "2,000 bootstrap samples of CP": {"rank": 3, "analysis": {"bootstrap": {"mode": "a", "samples": 2000}}},
+        "Sweep 1..8 in 10 folds": {"rank": "1..8", "analysis": {"cross_validate": 10}},
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        np.save(Path(scratch) / "array.npy", arrays.cp((50, 40, 30), 3, 0.3, 0.3))
+        for name, keys in jobs.items():
+            job = {"model": "cp", "data": {"path": "array.npy", "modes": ["a", "b", "c"]}, **keys}
+            (path := Path(scratch) / "job.yaml").write_text(yaml.safe_dump(job))
+            both = (_process("-m", "mlinc", "run", path, *flags) for flags in ([], ["--jobs", 1]))
+            yield _against(f"{name} on 50 × 40 × 30 as a process, to `--jobs 1`", *in_turns(*both), "Over 1× as fast")
 
 
 def report() -> Iterator[Row]:
-    def process(*command: object) -> Work:
-        return partial(subprocess.run, [sys.executable, *map(str, command)], check=True, capture_output=True)
-
     compileall.compile_dir(Path(mlinc.__file__).parent, quiet=2)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as scratch:
         jobs = []
@@ -115,14 +133,14 @@ def report() -> Iterator[Row]:
             table = pd.read_csv(path := folder / "sample_data" / "pyrifos.csv", index_col=[0, 1])
             pd.concat([table.add_suffix(f"_{copy}") for copy in range(copies)], axis=1).to_csv(path)
         name, imports = "`tuckals3_pyrifos` as a process, with its report", "import numpy, scipy.linalg, pandas"
-        ours, base = in_turns(process("-m", "mlinc", "run", jobs[0]), process("-c", imports))
+        ours, base = in_turns(_process("-m", "mlinc", "run", jobs[0]), _process("-c", imports))
         yield _against(f"{name}, to the imports", ours, base, "At most 2.5×")
         yield _growth(f"{name} (in one process)", *(partial(mlinc.run, job) for job in jobs))
 
 
 def run(words: Sequence[str]) -> None:
     header("Work", "mlinc, s", "Base, s", "Ratio", "Target")
-    for part in permutations, bootstrap, factor, report:
+    for part in permutations, bootstrap, factor, report, cores:
         if chosen(f"jobs {part.__name__}", words):
             for cells in part():
                 row(*cells)

@@ -53,6 +53,10 @@ def matrix_parameters(problem: Specification) -> int:
 def _compact(problem: Specification, axis: int) -> tuple[Space, int]:
     """The mode's space in few coordinates, and the number of directions left out, which no design touches."""
     space = problem.space(axis)
+    centred = axis in problem.target.centred
+    if space.designs is None and space.ties is None:
+        size = min(space.rank, space.levels - centred)
+        return Space(size, space.bases), space.levels - centred - size
     ones = np.full((space.levels, 1), space.levels**-0.5)
     bases: list[Array | None] = []
     for dimension in problem.dimensions:
@@ -62,7 +66,6 @@ def _compact(problem: Specification, axis: int) -> tuple[Space, int]:
         bases += [basis] * dimension.rank
     ties = [] if space.ties is None else list(space.ties)
     named = [matrix for matrix in [*bases, *ties] if matrix is not None]
-    centred = axis in problem.target.centred
     frame = np.hstack([*named, np.random.default_rng(1).standard_normal((space.levels, space.rank))])
     if centred and all(np.abs(ones.T @ matrix).max(initial=0) < 1e-9 for matrix in named):
         frame = frame - ones @ (ones.T @ frame)

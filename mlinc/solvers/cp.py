@@ -141,9 +141,9 @@ def _search_incomplete(problem: Cp, settings: Settings) -> Search:
 def _search_stand_in(problem: Cp, settings: Settings) -> Search:
     """Screen on a complete stand-in, and refine on the observed cells.
 
-    If the optimum then moves far, the stand-in was a poor one, and every start is run on the observed cells.
-    So it is with unequal weights, whose optima the stand-in may not have at all. A stand-in that cannot be
-    compressed saves nothing where many levels share one mask.
+    If the best optimum then lies far from all of its own, the stand-in was a poor one, and every start is run on the
+    observed cells. So it is with unequal weights, whose optima the stand-in may not have at all. A stand-in that
+    cannot be compressed saves nothing where many levels share one mask.
     """
     small, screen = _compress(Cp(stand_in(problem), problem.spaces, ridge=problem.ridge))
     if small.tensor.size == problem.tensor.size >= SHARED_MASK * problem.pattern.size:
@@ -155,9 +155,9 @@ def _search_stand_in(problem: Cp, settings: Settings) -> Search:
         return lifted[0]
 
     found = search(refining(problem), _starts(small, settings), settings, replace(screen, lift=lift, exact=False))
-    pairs = zip(problem.layout.split(lifted[0][0]), problem.layout.split(found.best.point))
-    congruences = np.prod([(one / lengths(one) * other / lengths(other)).sum(axis=0) for one, other in pairs], axis=0)
-    if (problem.binary and congruences.min() > FAITHFUL) or settings.starts == 1:
+    pairs = zip(problem.layout.split(lifted[0]), problem.layout.split(found.best.point))
+    congruences = np.prod([(one / lengths(one) * other / lengths(other)).sum(axis=1) for one, other in pairs], axis=0)
+    if (problem.binary and congruences.min(axis=1).max() > FAITHFUL) or settings.starts == 1:
         return found
     points = random_points(problem, settings.starts, settings.generator(0))
     points[0] = lifted[0][0]

@@ -18,6 +18,7 @@ from mlinc.solvers.driver import SCREEN_TOLERANCE, Layout, Run, Screen, Search, 
 
 ROUNDS = 6  # at most; the first round without a gain ends them
 TRIAL_STEPS = 30  # a redrawn component that leads to a better optimum has mostly overtaken the old one by then
+TRIAL_TOLERANCE = 1e-4  # where all components are real, a trial that gains less is back in an optimum
 DRAWS_EACH = 2
 WEAK = 2  # times the gain on noise, below which compression may have hidden a better component
 NEAR = 1.1  # times that gain; a component of noise gets a little more by leaning on the real ones
@@ -43,7 +44,7 @@ def redrawn_once(problem: Cp, settings: Settings, generator: np.random.Generator
     if problem.rank == 1 or not _worth_redrawing(run, settings) or _sizes_over_noise(problem, run).min() < 1:
         return run
     redrawn = np.tile(np.eye(problem.rank, dtype=bool), (DRAWS_EACH, 1))
-    return _best_trial(problem, _with_fresh(problem, run, redrawn, generator))
+    return _best_trial(problem, _with_fresh(problem, run, redrawn, generator), TRIAL_TOLERANCE)
 
 
 def redraw_each(problem: Cp, found: Search, settings: Settings) -> Search:
@@ -134,8 +135,8 @@ def _with_fresh(problem: Cp, run: Run, redrawn: Array, generator: np.random.Gene
     return Layout.join([np.where(redrawn[:, None], *pair) for pair in zip(fresh, problem.layout.split(run.point))])
 
 
-def _best_trial(problem: Cp, points: Array) -> Run:
-    runs = descend(problem.alternating(), points, SCREEN_TOLERANCE, TRIAL_STEPS)
+def _best_trial(problem: Cp, points: Array, tolerance: float = SCREEN_TOLERANCE) -> Run:
+    runs = descend(problem.alternating(), points, tolerance, TRIAL_STEPS)
     return min(runs, key=lambda run: np.nan_to_num(run.loss, nan=np.inf))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array, matrix_product, side_by_side, sum_of_squares
 from mlinc.algebra.sparse import Sparse
-from mlinc.algebra.tensor import Tensor, too_few_digits
+from mlinc.algebra.tensor import Dense, Tensor, too_few_digits
 from mlinc.algebra.threads import in_threads
 
 
@@ -30,8 +30,10 @@ def squares_of(cells: Tensor, skew_weight: float, ignore_diagonal: bool, weights
     if isinstance(cells, Sparse):
         listed = cells.without_diagonal() if ignore_diagonal else cells
         return SparseSquares(skew_weight, ignore_diagonal, data=listed)
-    values = cells.project({}).reshape(-1, *cells.shape[-2:])
-    if ignore_diagonal:
+    values = cells.values if isinstance(cells, Dense) and cells.gain == 1 else cells.project({})
+    values = values.reshape(-1, *cells.shape[-2:])
+    if ignore_diagonal and np.einsum("kii->ki", values).any():
+        values = values.copy()
         np.einsum("kii->ki", values)[:] = 0
     if weights is None and not np.isnan(sum_of_squares(values)):
         return DenseSquares(skew_weight, ignore_diagonal, data=values)

@@ -48,7 +48,7 @@ def _diverging_unseen(problem: Specification, solution: DedicomSolution) -> str 
     if problem.loss.counts_all(problem.data) or solution.ss_residual < 1e-12 * solution.ss_total:
         return None
     for unseen, seen in _on_each_scale(problem, solution):
-        excess = np.abs(unseen).max() / np.abs(seen).max()
+        excess = np.abs(unseen).max() / max(seen.max(), -seen.min())
         if excess > IMPLAUSIBLE or (excess > SUSPECT and (unseen**2).sum() > (seen**2).sum()):
             where = "missing or ignored cells" if problem.data.incomplete else "ignored diagonal"
             ridge = ridge_remedy(problem).capitalize()
