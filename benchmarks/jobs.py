@@ -139,8 +139,11 @@ def report() -> Iterator[Row]:
 
 
 def run(words: Sequence[str]) -> None:
-    header("Work", "mlinc, s", "Base, s", "Ratio", "Target")
-    for part in permutations, bootstrap, factor, report, cores:
-        if chosen(f"jobs {part.__name__}", words):
-            for cells in part():
-                row(*cells)
+    parts = [
+        part for part in (permutations, bootstrap, factor, report, cores) if chosen(f"jobs {part.__name__}", words)
+    ]
+    if parts:
+        header("Work", "mlinc, s", "Base, s", "Ratio", "Target")
+    for part in parts:
+        for cells in part():
+            row(*cells)

@@ -105,8 +105,9 @@ def reading() -> Iterator[Ratio]:
 
 
 def run(words: Sequence[str]) -> None:
-    header("Work", "mlinc", "Base", "Ratio", "Most allowed")
     parts: list[Callable[[], Iterator[Ratio]]] = [cube, scaling, processes, reading]
-    for part in (part for part in parts if chosen(f"limits {part.__name__}", words)):
+    if parts := [part for part in parts if chosen(f"limits {part.__name__}", words)]:
+        header("Work", "mlinc", "Base", "Ratio", "Most allowed")
+    for part in parts:
         for name, ours, base, unit, most in part():
             row(name, f"{ours:.4g} {unit}", f"{base:.4g} {unit}", f"{ours / base:.2f}×", f"{most}×")

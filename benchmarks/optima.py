@@ -1,6 +1,7 @@
 """Hard CP problems: do mlinc's defaults match the best of ten TensorLy starts?"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mlinc.workers import open_workers, replicates
 KINDS = ("collinear", "too high a rank", "a weak component", "uneven modes")
 EACH = 30
 ITERATIONS = 2000
+DOUBTS = {"noise_components", "degenerate", "single_start"}
 
 
 def problem(number: int) -> tuple[Array, int]:
@@ -41,17 +43,37 @@ def their_best(number: int) -> float:
     return max(race.percent(model()) for model in race.theirs(race.rivals["TensorLy"], ITERATIONS))
 
 
-def lead(number: int) -> float:
+class Outcome(NamedTuple):
+    kind: str
+    lead: float  # over TensorLy's best, in percentage points
+    above_noise: bool  # all of the model's components, as a sweep judges them
+    warned: bool
+
+
+def outcome(number: int) -> Outcome:
     array, rank = problem(number)
-    return mlinc.fit(array, "cp", rank).fit_percent - their_best(number)
+    result, sweep = mlinc.fit(array, "cp", rank), mlinc.fit(array, "cp", f"1..{rank}")
+    above_noise = bool(sweep.tables["selection"]["above_noise"][-1])
+    warned = any(notice.code in DOUBTS for notice in result.warnings)
+    return Outcome(KINDS[number % len(KINDS)], result.fit_percent - their_best(number), above_noise, warned)
+
+
+def _summary(outcomes: Sequence[Outcome]) -> tuple[object, ...]:
+    better = sum(each.lead > SAME_FIT for each in outcomes)
+    worse = [each for each in outcomes if each.lead < -SAME_FIT]
+    shortfall = max((-each.lead for each in worse), default=0)
+    counts = len(outcomes), better, len(outcomes) - better - len(worse), len(worse)
+    return *counts, sum(each.warned for each in worse), f"{shortfall:.4f}"
 
 
 def run(words: Sequence[str]) -> None:
     if not chosen("optima", words):
         return
     with open_workers(2) as mapper:
-        leads = np.reshape(list(replicates("", lead, EACH * len(KINDS), mapper)), (EACH, -1))
-    header("Problems", "Count", "mlinc better", "Equal", "mlinc worse", "Worst shortfall, percentage points")
-    for kind, values in [*zip(KINDS, leads.T), ("all", leads.ravel())]:
-        counts = (values > SAME_FIT).sum(), (np.abs(values) <= SAME_FIT).sum(), (values < -SAME_FIT).sum()
-        row(kind, len(values), *counts, f"{max(0, -values.min()):.6f}")
+        outcomes = list(replicates("", outcome, EACH * len(KINDS), mapper))
+    for title, above_noise in ("All components above the noise", True), ("With components of noise", False):
+        header(title, "Count", "mlinc better", "Equal", "mlinc worse", "Of those, it warns", "Worst shortfall")
+        own = [each for each in outcomes if each.above_noise == above_noise]
+        for kind in dict.fromkeys(each.kind for each in own):
+            row(kind, *_summary([each for each in own if each.kind == kind]))
+        row("all", *_summary(own))

@@ -93,6 +93,8 @@ RACES: dict[str, tuple[int, Callable[[], Race]]] = {
 
 
 def run(words: Sequence[str]) -> None:
+    if not (races := {name: race for name, race in RACES.items() if chosen(name, words)}):
+        return
     header(
         "Work",
         "Starts",
@@ -107,9 +109,7 @@ def run(words: Sequence[str]) -> None:
         "Peer MB",
         "Other peers s",
     )
-    for name, (target, build) in RACES.items():
-        if not chosen(name, words):
-            continue
+    for name, (target, build) in races.items():
         try:
             race = build()
         except FileNotFoundError:

@@ -49,6 +49,12 @@ def masked() -> Iterator[Row]:
     ours, filled = in_turns(*(partial(mlinc.fit, array, "cp", 4, nonnegative=True) for array in both))
     yield "Harbour water, masked and non-negative", "Its gaps filled in", ours, filled, f"{fit:.5f}%"
 
+    def seeded(array: Array) -> list[float]:
+        return [mlinc.fit(array, "cp", 4, nonnegative=True, solver={"seed": seed}).fit_percent for seed in range(10)]
+
+    ours, filled = in_turns(*(partial(seeded, array) for array in both), rounds=3)
+    yield "The same with ten seeds", "Its gaps filled in", ours, filled, f"at least {min(seeded(both[0])):.5f}%"
+
 
 def _tenfold(name: str, small: Array, large: Array, *arguments: Any, **keys: Any) -> Row:
     works = [partial(mlinc.fit, array, "cp", *arguments, **keys) for array in (large, small)]
