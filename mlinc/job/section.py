@@ -58,8 +58,13 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, value: Any) -> Any:
+        if value is None or isinstance(value, cls):
+            return value
         if not isinstance(value, dict):
-            return {cls.short: value} if cls.short and value is not None and not isinstance(value, cls) else value
+            if cls.short:
+                return {cls.short: value}
+            keys = ", ".join(cls.model_fields)
+            raise refuse(f"is {_shown(value)}, but must be a mapping, such as {{key: value}}. Its keys are {keys}.")
         for key in value:
             if key in cls.synonyms and cls.synonyms[key] in value:
                 raise refuse(f"means the same as {cls.synonyms[key]}, which is also given. Keep one.", key)
@@ -107,11 +112,14 @@ _EXPECTED = {
 }
 
 
+def _shown(given: Any) -> str:
+    return "empty" if given is None else repr(given) if len(repr(given)) < 80 else f"{repr(given)[:77]}..."
+
+
 def _explain(error: ErrorDetails, prefix: Key) -> InputError:
     context, kind = error.get("ctx", {}), error["type"]
     key = (*prefix, *error["loc"], *context.get("key", ()))
-    name, given = dotted(key) or "the job", error["input"]
-    shown = "empty" if given is None else repr(given) if len(repr(given)) < 80 else f"{repr(given)[:77]}..."
+    name, given, shown = dotted(key) or "the job", error["input"], _shown(error["input"])
     if kind == "refused":
         return InputError(f"{name} {error['msg']}", key)
     if kind == "missing":

@@ -42,6 +42,7 @@ def here(here):
             "job.yaml:6: preprocess.0.center names 'sit', which is not a mode. Did you mean 'site'?",
         ),
         ("center: site", "centr: site", "job.yaml:6: preprocess.0.centr is not a known key. Did you mean 'center'?"),
+        ("solver:", "constraints: {site: C(kind)}\nsolver:", "Its keys are design, attributes, formula,"),
         ("center: site", "center", "job.yaml:6: preprocess.0 is 'center' alone"),
         ("site: 2", "site: 12", "job.yaml:7: rank.site is 12, but mode 'site' has 5 levels. Use 5 or fewer."),
         (
