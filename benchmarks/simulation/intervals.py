@@ -20,7 +20,7 @@ from mlinc.algebra.products import Array, mode_product
 from mlinc.algebra.streamed import Mapper
 from mlinc.workers import replicates
 
-RUNS = 18  # per row; `runs=N` on the command line sets another number
+RUNS = 18  # per row
 SAMPLES = 25  # per bootstrap; the t quantile allows for so few
 SOLVER = {"starts": 2, "tolerance": 1e-8}
 UNITS = ("subjects", "residuals")
@@ -110,9 +110,7 @@ def _cells(runs: Sequence[Run]) -> list[str]:
     return [str(len(runs)), *map(percent, [*(share(runs, name) for name in QUANTITIES), warned, quiet])]
 
 
-def run(words: Sequence[str], mapper: Mapper | None) -> None:
-    count = next((int(word.removeprefix("runs=")) for word in words if word.startswith("runs=")), RUNS)
-    words = [word for word in words if not word.startswith("runs=")]
+def run(words: Sequence[str], times: int, mapper: Mapper | None) -> None:
     titles = ["Runs", *map(str.capitalize, QUANTITIES), "Runs that warn", "Loadings, if no warning"]
     for unit in UNITS:
         header(f"Resampled {unit}", "Setting", *titles)
@@ -120,7 +118,7 @@ def run(words: Sequence[str], mapper: Mapper | None) -> None:
         losses = [pair for pair in rows(words, LOSS_SETTINGS) if pair[0] == "candelinc"]
         for family, setting in [*rows(words), *losses]:
             if unit == "residuals" or "s" in FAMILIES[family].modes:
-                found[family, setting] = repeated(family, setting, unit, count, mapper)
+                found[family, setting] = repeated(family, setting, unit, times * RUNS, mapper)
                 row(family, setting, *_cells(found[family, setting]))
         header(f"Resampled {unit}, pooled", *titles)
         for name in dict.fromkeys(pair[side] for side in (0, 1) for pair in found):

@@ -79,28 +79,26 @@ def _counted(trial: Trial, family: str, setting: str, runs: int, mapper: Mapper 
     return Counter({"runs": runs, **{name: round(rate * runs / 100) for name, rate in found.items()}})
 
 
-def run(words: Sequence[str], mapper: Mapper | None) -> None:
+def run(words: Sequence[str], times: int, mapper: Mapper | None) -> None:
     """The tables hold numbers of runs."""
-    header(
-        "Family",
-        "Setting",
-        "Runs",
-        "Right",
-        "Too high",
-        "Warns",
-        "Clear",
-        "Clear and right",
-        "Clear, and right or warns",
-    )
-    pooled = Counter[str]()
-    for family, setting in rows(words, EVERY_SETTING):
-        found = _counted(selects, family, setting, RUNS, mapper)
-        row(family, setting, *(found.get(name, "–") for name in ("runs", *FIGURES)))
-        pooled.update(found)
-    row("all", "all", *(pooled[name] for name in ("runs", *FIGURES)))
+    titles = "Runs", "Right", "Too high", "Warns", "Clear", "Clear and right", "Clear, and right or warns"
+    header("Family", "Setting", *titles)
+    found = {}
+    for pair in rows(words, EVERY_SETTING):
+        found[pair] = _counted(selects, *pair, times * RUNS, mapper)
+        row(*pair, *_pooled([found[pair]]))
+    header("Pooled", *titles)
+    for name in dict.fromkeys(pair[side] for side in (0, 1) for pair in found):
+        row(name, *_pooled([counts for pair, counts in found.items() if name in pair]))
+    row("all", *_pooled(list(found.values())))
     header("Family", "Pure noise", "Runs", "`no_structure`", "A high leverage", "A high residual")
-    for family, setting in rows(words, NOISE_SETTINGS):
-        row(family, setting, *_counted(on_noise, family, setting, NOISE_RUNS, mapper).values())
+    for pair in rows(words, NOISE_SETTINGS):
+        row(*pair, *_counted(on_noise, *pair, times * NOISE_RUNS, mapper).values())
+
+
+def _pooled(counts: Sequence[Counter[str]]) -> list[int | str]:
+    known = {name for each in counts for name in each}
+    return [sum(each[name] for each in counts) if name in known else "–" for name in ("runs", *FIGURES)]
 
 
 def small() -> dict[str, tuple[float, float, float]]:

@@ -99,13 +99,12 @@ def _with_column(problem: Problem, axis: int, column: Array) -> Problem:
     return problem.with_constraints(widened)
 
 
-def run(words: Sequence[str], mapper: Mapper | None) -> None:
-    """A word such as `x10` multiplies the data sets. The means over rows have far less error than one row."""
-    times = max((int(word[1:]) for word in words if word[:1] == "x" and word[1:].isdigit()), default=1)
+def run(words: Sequence[str], times: int, mapper: Mapper | None) -> None:
+    """The means over rows have far less error than one row."""
     print("| Family | Setting | Null term | Real term | Real design | True constraints | False constraints | Warns |")
     print("|---|---|---|---|---|---|---|---|")
     table = {}
-    for row in rows([word for word in words if word != f"x{times}"], EVERY_SETTING):
+    for row in rows(words, EVERY_SETTING):
         if row[1] in LOSS_SETTINGS and row[0] not in WITH_LOSSES:
             continue
         table[row] = _figures(*row, times, mapper)
