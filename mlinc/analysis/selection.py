@@ -81,10 +81,15 @@ class Ranking:
         slopes = [self.sweep.slope(*pair) for pair in pairwise(hull)]
         return {index: before / after for index, (before, after) in zip(hull[1:], pairwise(slopes))}
 
-    def ends_in_noise(self, top: int) -> bool:
-        """Whether this model is usable, leaves only noise, and gains far more than a further component would."""
+    def overlaps(self, top: int) -> bool:
+        """Whether this model's low consistency may come from components that overlap, and not from too many.
+
+        It is then usable, leaves only noise, and gains far more than a further component would.
+        """
         sweep, hull = self.sweep, self.sweep.hull()
-        if not self.usable[top] or top == hull[0] or not (beyond := sweep.beyond(top)) or beyond.passes:
+        if not (self.usable[top] and 0 < (self.consistency[top] or 0) < CONSISTENT):
+            return False
+        if top == hull[0] or not (beyond := sweep.beyond(top)) or beyond.passes:
             return False
         return sweep.slope(hull[hull.index(top) - 1], top) >= ELBOW * beyond.step.gain / beyond.step.parameters
 
@@ -131,7 +136,7 @@ def _by_noise(ranking: Ranking) -> Choice:
     beyond = sweep.beyond(largest) if largest == sweep.hull()[-1] else None
     if largest == sweep.top and not (beyond and beyond.passes):
         return Choice(largest, "the most components that each gain more than noise would", _doubts(ranking, largest))
-    if sweep.top != largest and ranking.ends_in_noise(sweep.top) and (ranking.consistency[sweep.top] or 0) > 0:
+    if ranking.overlaps(sweep.top):
         rule = "the last gain that is more than noise would give, and ten times the next"
         return Choice(sweep.top, rule, [_inconsistent(ranking, sweep.top, largest)])
     ratios = ranking.scree_ratios()
@@ -162,12 +167,25 @@ def _by_scree(ranking: Ranking) -> Choice:
 
 
 def _by_held_out(ranking: Ranking, validation: Validation) -> Choice:
-    eligible = np.flatnonzero(ranking.sound if ranking.sound.any() else ranking.usable)
-    errors, sizes = validation.mean, ranking.sweep.sizes
-    best = eligible[errors[eligible].argmin()]
-    close = eligible[errors[eligible] <= errors[best] + validation.standard_error[best] + 1e-9]
+    errors, sizes, top = validation.mean, ranking.sweep.sizes, ranking.sweep.top
+
+    def simplest_close(eligible: Array) -> int:
+        best = np.flatnonzero(eligible)[errors[eligible].argmin()]
+        close = np.flatnonzero(eligible & (errors <= errors[best] + validation.standard_error[best] + 1e-9))
+        return int(min(close, key=lambda index: (sizes[index], errors[index])))
+
     rule = "the fewest parameters within one standard error of the lowest error on held-out cells"
-    return Choice(int(min(close, key=lambda index: (sizes[index], errors[index]))), rule)
+    chosen = simplest_close(ranking.sound if ranking.sound.any() else ranking.usable)
+    of_all = simplest_close(np.isfinite(errors))
+    if of_all == chosen:
+        return Choice(chosen, rule)
+    if of_all == top and ranking.overlaps(top):
+        return Choice(top, rule, [_inconsistent(ranking, top, chosen)])
+    rule += ", among the ranks that are neither degenerate nor of low core consistency"
+    if sizes[of_all] < sizes[chosen] or ranking.sound[of_all]:
+        return Choice(chosen, rule)
+    better = f"predicts held-out cells better (an error of {errors[of_all]:.3g}% against {errors[chosen]:.3g}%)"
+    return Choice(chosen, rule, [_structure_left(ranking, chosen, of_all, better)])
 
 
 def _for_folds(sweep: Sweep) -> list[Problem]:
@@ -204,10 +222,12 @@ def _about_sweep(sweep: Sweep, chosen: int) -> list[Notice]:
     return []
 
 
-def _structure_left(ranking: Ranking, chosen: int, top: int) -> Notice:
+def _structure_left(
+    ranking: Ranking, chosen: int, top: int, merit: str = "still gains more than noise would"
+) -> Notice:
     message = f"What rank {ranking.name(chosen)} leaves is more than noise"
     if top != chosen:
-        message += f": rank {ranking.name(top)} still gains more than noise would"
+        message += f": rank {ranking.name(top)} {merit}"
     if ranking.degenerate[top]:
         message += ", but is degenerate"
     elif not ranking.sound[top]:
@@ -230,7 +250,7 @@ def _doubts(ranking: Ranking, chosen: int) -> list[Notice]:
     """A warning if the next step only just failed."""
     hull = ranking.sweep.hull()
     for index in hull[hull.index(chosen) + 1 :][:1]:
-        if (evidence := ranking.sweep.evidence(index, hull)) and evidence.step.ratio > evidence.doubt:
+        if (evidence := ranking.sweep.evidence(index, hull)) and evidence.in_doubt:
             message = (
                 f"Rank {ranking.name(index)} gains {100 * evidence.step.gain:.3g}%, which is more than noise usually "
                 f"does, but short of the {100 * evidence.step.gain_at(evidence.limit):.3g}% that would show it to be "

@@ -44,6 +44,11 @@ class Evidence:
     def passes(self) -> bool:
         return self.step.ratio > self.limit
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether it passes at least at the laxer level."""
+        return self.step.ratio > self.doubt
+
 
 class Sweep:
     """Models go by their place in `candidates`. `top` is the largest whose last step gains more than noise would."""
@@ -122,13 +127,16 @@ class Sweep:
         return Evidence(index, step, *self._noise(index).limits(step)) if step.testable else None
 
     def _rejected_too_soon(self) -> list[int]:
-        """The rank after `top`, if its rough fit has found nothing where the residuals of `top` show a component."""
+        """The rank after `top`, if its rough fit only just fails, or the residuals of `top` show a component."""
         larger = [] if self.top is None else np.flatnonzero(self.sizes > self.sizes[self.top]).tolist()
         if self.top is None or not larger or self.candidates[0].ranks:
             return []
         following = min(larger, key=lambda index: self.sizes[index])
-        beyond = None if self.in_full[following] else self.beyond(self.top)
-        return [following] if beyond and beyond.passes else []
+        if self.in_full[following]:
+            return []
+        if (own := self.evidence(following, self.hull())) and own.in_doubt:
+            return [following]
+        return [following] if (beyond := self.beyond(self.top)) and beyond.passes else []
 
     def _loss(self, index: int) -> float:
         return self.solutions[index].ss_residual / (self._total or self.solutions[index].ss_total)

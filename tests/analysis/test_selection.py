@@ -93,10 +93,13 @@ def test_weak_component_is_kept_beside_a_huge_one():
         assert figure(mlinc.fit(array, "cp", sweep, solver={"starts": 3}), "rank") == 3
 
 
-def test_low_core_consistency_is_passed_over_and_said():
+@pytest.mark.parametrize("analysis", [{}, {"cross_validate": 5}], ids=["hull", "held-out"])
+def test_low_core_consistency_is_passed_over_and_said(analysis):
     generator = np.random.default_rng(3)
     core, bases = generator.standard_normal((3, 3, 3)), np.linalg.qr(generator.standard_normal((3, 12, 3))).Q
-    result = mlinc.fit(noisy(np.einsum("pqr,ip,jq,kr->ijk", core, *bases), 0.05), "cp", "1..4", solver={"starts": 3})
+    array = noisy(np.einsum("pqr,ip,jq,kr->ijk", core, *bases), 0.05)
+    result = mlinc.fit(array, "cp", "1..4", solver={"starts": 3}, analysis=analysis)
+    assert not result.summary()[1].endswith("lowest error on held-out cells.")
     table = frame(result, "selection")
     assert table.above_noise.all()
     assert table.core_consistency[3] < 0
@@ -138,9 +141,9 @@ def test_a_sweep_that_starts_above_the_true_rank_warns():
     assert "sweep_edge" not in codes(mlinc.fit(data, "cp", "1..3"))
 
 
-@pytest.mark.parametrize("seed", [0, 5])
-def test_overlapping_spectra_that_leave_only_noise_are_selected_despite_their_core_consistency(seed):
-    result = mlinc.fit(spectra(seed, *FIVE_BANDS)[0], "cp", "1..6")
+@pytest.mark.parametrize(("seed", "analysis"), [(0, {}), (5, {}), (0, {"cross_validate": 5})])
+def test_overlapping_spectra_that_leave_only_noise_are_selected_despite_their_core_consistency(seed, analysis):
+    result = mlinc.fit(spectra(seed, *FIVE_BANDS)[0], "cp", "1..6", analysis=analysis)
     assert (figure(result, "rank"), codes(result)) == (5, ["rank_uncertain"])
     assert figure(result, "core_consistency") < 50
 
@@ -148,3 +151,14 @@ def test_overlapping_spectra_that_leave_only_noise_are_selected_despite_their_co
 def test_real_component_that_a_rough_fit_misses_is_found_in_the_residuals(monkeypatch):
     monkeypatch.setattr("mlinc.analysis.sweep.roughly", lambda problem: problem.with_rank(min(problem.rank, 2)))
     assert figure(mlinc.fit(CUBE, "cp", "1..3"), "rank") == 3
+
+
+def test_rank_that_only_just_fails_is_judged_by_its_full_fit():
+    factors = [np.linalg.qr(np.random.default_rng(size).standard_normal((size, 2))).Q for size in (20, 15, 10)]
+    noise, doubted = np.random.default_rng(0).standard_normal((20, 15, 10)), 0
+    for weak in np.arange(9, 14, 0.5):
+        result = mlinc.fit(outer(factors[0] * [100, weak], *factors[1:]) + noise, "cp", "1..3")
+        if "rank_uncertain" in codes(result):
+            doubted += 1
+            assert list(frame(result, "selection").fitted_in_full) == [True, True, False]
+    assert doubted
