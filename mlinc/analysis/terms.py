@@ -18,6 +18,7 @@ from mlinc.fitting.solution import in_metric
 
 ALL = "(all)"
 NEGLIGIBLE = 1e-8  # what is left of a column of length 1 that others account for; rounding leaves far less
+BEYOND_ROUNDING = 1e-5  # held columns that are all but dependent can magnify rounding nearly so far
 SLIGHT = 0.05  # a correlation that is less than chance gives among 400 levels
 
 
@@ -35,7 +36,7 @@ class Hypothesis:
         return not scheme.restricted or bool(beyond(_movable(self.tested, scheme), _movable(self.held, scheme)).size)
 
     def varies_within_plots(self, scheme: Scheme) -> bool:
-        return any(np.abs(scheme.within_plots(part)).max(initial=0) > NEGLIGIBLE for part in _in_parts(self.tested))
+        return any(np.linalg.norm(scheme.within_plots(part)) > RANK_TOLERANCE for part in _in_parts(self.tested))
 
     def confounded(self, scheme: Scheme) -> bool:
         """Whether the term's residual, which is what moves, still goes with a held column inside the blocks.
@@ -182,10 +183,18 @@ def span(columns: Array, tolerance: float = NEGLIGIBLE) -> Array:
 
 def beyond(columns: Array, held: Array) -> Array:
     """An orthonormal basis of what `columns` add to `held`."""
-    basis = Span(held).basis if is_wide(held) else span(held, RANK_TOLERANCE)
+    basis = _basis(held)
     if is_wide(columns) and not is_wide(basis):
         return orthogonal_part(Span(side_by_side(held, columns)).basis, basis)
-    return span(columns - basis @ (basis.T @ np.asarray(columns)))
+    left, values, _ = np.linalg.svd(columns - basis @ (basis.T @ np.asarray(columns)), full_matrices=False)
+    count = np.count_nonzero(values > BEYOND_ROUNDING)
+    if np.count_nonzero(values > RANK_TOLERANCE) > count:  # as for a timestamp; the fit goes by this rank too
+        count = max(count, _basis(side_by_side(held, columns)).shape[1] - basis.shape[1])
+    return left[:, :count]
+
+
+def _basis(columns: Array) -> Array:
+    return Span(columns).basis if is_wide(columns) else span(columns, RANK_TOLERANCE)
 
 
 def _movable(columns: Array, scheme: Scheme) -> Array:

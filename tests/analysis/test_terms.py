@@ -298,3 +298,15 @@ def test_covariate_that_is_held_leaves_the_power_to_its_term():
     found, false = rate(study)
     assert found > 0.9
     assert 0.01 <= false <= 0.11
+
+
+@pytest.mark.parametrize("categories", [5, 150])
+def test_timestamp_is_tested_as_the_seconds_since_the_start(categories):
+    generator = np.random.default_rng(0)
+    values, seconds = generator.standard_normal((450, 6)), generator.integers(0, 40, 450)
+    columns = {"group": [f"g{row % categories}" for row in range(450)], "x": generator.standard_normal(450)}
+    late, early = (rows(fitted(values, "t + x + group", columns | {"t": start + seconds})) for start in (1.7e9, 0))
+    assert list(late.df) == list(early.df) == [1, 1, categories - 1, categories + 1]
+    np.testing.assert_allclose(late.statistic, early.statistic, rtol=1e-5)
+    both = rows(fitted(values, "t + since + group", columns | {"t": 1.7e9 + seconds, "since": seconds}))
+    assert list(both.df) == [0, 0, categories - 1, categories]
