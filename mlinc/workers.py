@@ -99,10 +99,18 @@ class _Processes:
 
         self.pool = self.pool or ProcessPoolExecutor(self.count, get_context("spawn"), _follow_parent)
         try:
-            yield from _in_order(self.pool.submit, work, items, 8 * self.count)
+            yield from _in_order(self._submit, work, items, 8 * self.count)
         except BrokenProcessPool:
             self.close()
             raise WorkerDiedError("a worker process was killed, perhaps for lack of memory. Lower --jobs.") from None
+
+    def _submit(self, task: Callable[[], Any]) -> Any:
+        """A worker starts here. It inherits a blocked Ctrl-C, as it cannot yet ignore one while it loads."""
+        with ExitStack() as stack:
+            if hasattr(signal, "pthread_sigmask"):
+                before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+                stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+            return self.pool.submit(task)
 
     def close(self) -> None:
         """End the workers at once: any work still under way is no longer wanted."""

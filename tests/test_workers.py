@@ -1,7 +1,9 @@
 import os
 import pickle
+import signal
 import time
 from functools import partial
+from multiprocessing import active_children
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +38,17 @@ def test_batches_are_cut_by_their_size_alone(mapper):
 def test_batches_run_in_other_processes():
     with open_workers(2) as mapper:
         assert list(batches("Testing", list, 7, 3, mapper)) == list(range(7))
+
+
+def test_ctrl_c_does_not_reach_a_worker_that_is_still_loading():
+    def interrupted():
+        yield -1
+        for worker in active_children():
+            os.kill(worker.pid, signal.SIGINT)
+        yield -2
+
+    with open_workers(2) as mapper:
+        assert list(mapper(abs, interrupted())) == [1, 2]
 
 
 @pytest.fixture
