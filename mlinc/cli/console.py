@@ -27,9 +27,11 @@ if TYPE_CHECKING:
     from rich.table import Table as Grid
 
 MOST_ROWS = 15
+GAP = 3  # characters between columns
 
-_HEADINGS = {"fit_percent": "fit %", "share_percent": "share %", "cv_error_percent": "held-out error %"}
-_HIDDEN = {"on_hull", "converged", "cv_standard_error", "splits"}
+_HEADINGS = {"cv_error_percent": "held-out error %"}
+_HIDDEN = {"on_hull", "converged", "cv_standard_error", "cv_mean_error_percent", "splits"}
+_FIRST_TO_GO = "compared_with", "fitted_in_full", "scree_ratio", "parameters", "noise_gain_percent", "gain_percent"
 
 
 @cache
@@ -127,17 +129,28 @@ def _table(table: Table) -> None:
         rows = [row for row in rows if row["on_hull"] or row["selected"]]
     names = [name for name in table.columns if name not in _HIDDEN and not name.startswith("rank_")]
     names = [name for name in names if {cell_text(row[name]) for row in rows} - {"", "all", "no"}]
-    grid = Grid(
-        box=box.SIMPLE_HEAD, caption=f"and {len(rows) - MOST_ROWS} more rows" if len(rows) > MOST_ROWS else None
-    )
-    for name in names:
-        words = any(isinstance(row[name], str) for row in rows)
-        grid.add_column(
-            _HEADINGS.get(name, name.replace("_", " ")), justify="left" if words else "right", overflow="fold"
-        )
-    for row in rows[:MOST_ROWS]:
-        grid.add_row(*(printable(cell_text(row[name], no="")) for name in names))
+    caption = f"and {len(rows) - MOST_ROWS} more rows" if len(rows) > MOST_ROWS else None
+    grid, rows = Grid(box=box.SIMPLE_HEAD, caption=caption), rows[:MOST_ROWS]
+    cells = {name: [printable(cell_text(row[name], no="")) for row in rows] for name in names}
+    words = {name for name in names if any(isinstance(row[name], str) for row in rows)}
+    # Text may be folded, but a number that is would be misread. So columns go until the rest have room.
+    widths = {name: max(map(len, [*_heading(name).split(), *([] if name in words else cells[name])])) for name in names}
+    for name in [*_FIRST_TO_GO, *reversed(names[1:])]:
+        if sum(widths.values()) + GAP * len(widths) + 1 > _console().width:
+            widths.pop(name, None)
+    cramped = sum(max(map(len, [_heading(name), *cells[name]])) + GAP for name in widths) + 1 > _console().width
+    for name, width in widths.items():
+        if name in words:
+            grid.add_column(_heading(name), overflow="fold")
+        else:
+            grid.add_column(_heading(name), justify="right", width=width if cramped else None)
+    for row in zip(*(cells[name] for name in widths)):
+        grid.add_row(*row)
     _console().print(grid)
+
+
+def _heading(name: str) -> str:
+    return _HEADINGS.get(name, name.replace("_percent", " %").replace("_", " "))
 
 
 def show_inputs(job: str, inputs: Inputs) -> None:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from rich.console import Console
 
 import mlinc
+from mlinc.output.wording import cell_text
 from tests.support import MLINC, ROOT, SAMPLES, Results
 
 DUNE = {"model": "cp", "data": str(SAMPLES / "dune.csv"), "rank": 2}
@@ -224,3 +226,17 @@ def test_python_interface_runs_a_path_or_a_mapping(here):
     assert not (here.path / "results").exists()
     with pytest.raises(mlinc.InputError, match="Did you mean 'rank'"):
         mlinc.run(DUNE | {"rnak": 2})
+
+
+@pytest.mark.parametrize("width", [60, 80, 120])
+def test_no_number_of_a_wide_table_is_folded(here, monkeypatch, width):
+    monkeypatch.setattr("mlinc.cli.console._console", lambda: Console(width=width))
+    job = here.job(**RIVER | {"rank": "1..4", "analysis": {"cross_validate": 3}})
+    lines = here.mlinc("run", job).stdout.splitlines()
+    first = next(number for number, line in enumerate(lines) if "───" in line) + 1
+    table = pd.read_csv(next(here.path.rglob("selection.csv")))
+    for line, row in zip(lines[first:], table.itertuples()):
+        assert line.split()[:2] == [str(row.rank), f"{row.fit_percent:.3f}"]
+        assert set(line.split()) <= set(map(cell_text, row))
+        assert width < 80 or cell_text(row.cv_error_percent) in line.split()
+        assert len(line) <= width
