@@ -32,6 +32,14 @@ def named(task: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def out_of(count: int) -> Iterator[None]:
+    """Report work that is done in batches by the `count` items that they hold."""
+    listener = _listener.get()
+    with listening(listener and (lambda task, done, total: listener(task, int(done * count / (total or 1)), count))):
+        yield
+
+
 def wanted() -> bool:
     return _listener.get() is not None
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mlinc
-from mlinc import spare
+from mlinc import progress, spare
 from mlinc.progress import Pace
 from mlinc.workers import batches, open_workers, replicates
 from tests.support import SAMPLES, Results
@@ -151,3 +151,13 @@ def test_time_left_follows_the_mean_speed():
     assert pace.seconds_left() == 37
     now[0] = 151
     assert pace.seconds_left() is None
+
+
+def test_progress_counts_permutations_and_not_their_batches():
+    generator, reports = np.random.default_rng(0), []
+    constraints = {"row": {"design": generator.standard_normal((200, 3))}}
+    with progress.listening(lambda *report: reports.append(report)):
+        mlinc.fit(generator.random((200, 30)), "cp", 1, constraints=constraints, analysis={"permutations": 9999})
+    counts = [(done, total) for task, done, total in reports if task == "Testing row"]
+    assert {total for _, total in counts} == {10_000}  # with the observed order
+    assert 5000 < counts[-1][0] < 9999

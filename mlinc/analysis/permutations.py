@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from mlinc import progress
 from mlinc.algebra.products import Array, sum_of_squares, unfold
 from mlinc.algebra.streamed import Mapper
 from mlinc.algebra.subspaces import column_basis
@@ -70,7 +71,8 @@ def rides_along(problem: Problem, solution: Solution) -> bool:
 
 def in_batches(task: str, work: Callable[[range], Array], count: int, size: int, mapper: Mapper | None) -> Array:
     """The rows that `work` gives for the numbers below `count`. Progress goes by batch, as a row takes microseconds."""
-    return np.concatenate(list(replicates(task, partial(_batch, work, count, size), -(-count // size), mapper)))
+    with progress.out_of(count):
+        return np.concatenate(list(replicates(task, partial(_batch, work, count, size), -(-count // size), mapper)))
 
 
 def _batch(work: Callable[[range], Array], count: int, size: int, number: int) -> Array:
