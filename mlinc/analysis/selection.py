@@ -178,12 +178,12 @@ def _by_held_out(ranking: Ranking, validation: Validation) -> Choice:
     chosen = simplest_close(ranking.sound if ranking.sound.any() else ranking.usable)
     of_all = simplest_close(np.isfinite(errors))
     if of_all == chosen:
-        return Choice(chosen, rule)
+        return Choice(chosen, rule, _unconfirmed(ranking, chosen))
     if of_all == top and ranking.overlaps(top):
         return Choice(top, rule, [_inconsistent(ranking, top, chosen)])
     rule += ", among the ranks that are neither degenerate nor of low core consistency"
     if sizes[of_all] < sizes[chosen] or ranking.sound[of_all]:
-        return Choice(chosen, rule)
+        return Choice(chosen, rule, _unconfirmed(ranking, chosen))
     better = f"predicts held-out cells better (an error of {errors[of_all]:.3g}% against {errors[chosen]:.3g}%)"
     return Choice(chosen, rule, [_structure_left(ranking, chosen, of_all, better)])
 
@@ -244,6 +244,18 @@ def _inconsistent(ranking: Ranking, chosen: int, consistent: int) -> Notice:
         f"trilinear. Look at rank {ranking.name(consistent)} too, and see whether split_half bears the components out."
     )
     return Notice("rank_uncertain", message)
+
+
+def _unconfirmed(ranking: Ranking, chosen: int) -> list[Notice]:
+    """A warning if the held-out cells pass over a sound model that the comparison with noise accepts."""
+    top = ranking.sweep.top
+    if top is None or not ranking.sound[top] or ranking.sweep.sizes[top] <= ranking.sweep.sizes[chosen]:
+        return []
+    message = (
+        f"Rank {ranking.name(top)} gains more than noise would, but does not predict held-out cells clearly better "
+        f"than rank {ranking.name(chosen)}. Its further components may be real but poorly determined. Look at it too."
+    )
+    return [Notice("rank_uncertain", message)]
 
 
 def _doubts(ranking: Ranking, chosen: int) -> list[Notice]:

@@ -4,7 +4,7 @@
    has the same optimum. It needs equal weights, so otherwise the designs are kept inside each step.
 2. Compress the array further to a Tucker core, and screen the starts there (Bro and Andersson, 1998).
 3. Refine the best optima on the whole array.
-4. Draw single components afresh, where the starts disagree or a component is as weak as noise (`cp_redraw`).
+4. Draw single components afresh, where the starts disagree or one is spare or as weak as noise (`cp_redraw`).
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ from mlinc.solvers.cp_redraw import (
     redraw_each,
     redraw_weak,
     redrawn_once,
+    regrow,
 )
 from mlinc.solvers.driver import Layout, Screen, Search, Settings, descend, search
 from mlinc.solvers.spaces import Space, coordinates, envelopes, expanded
@@ -60,7 +61,7 @@ def fit_cp(
         found = search(refining(problem), point, settings)
     else:
         found = _search_complete(problem, settings) if cells.weights is None else _search_incomplete(problem, settings)
-        found = redraw_weak(problem, found, settings, cells.tensor.size)
+        found = redraw_weak(problem, regrow(problem, found, settings), settings, cells.tensor.size)
     return expanded(bases, [scale * factor for factor in problem.layout.split(found.best.point)]), found
 
 

@@ -13,16 +13,20 @@ import numpy as np
 from mlinc.algebra.products import Array
 from mlinc.algebra.subspaces import lengths
 from mlinc.solvers.cp_als import Cp, hadamard
+from mlinc.solvers.cp_gaps import lives_in_gaps
 from mlinc.solvers.cp_newton import refining
 from mlinc.solvers.driver import SCREEN_TOLERANCE, Layout, Run, Screen, Search, Settings, descend, same_optimum, search
 
 ROUNDS = 6  # at most; the first round without a gain ends them
 TRIAL_STEPS = 30  # a redrawn component that leads to a better optimum has mostly overtaken the old one by then
 TRIAL_TOLERANCE = 1e-4  # where all components are real, a trial that gains less is back in an optimum
+SETTLING_STEPS = 100  # for collinear components to take over the work of one that is dropped
 DRAWS_EACH = 2
+DRAWS_ADDED = 6  # for a faint component; with many missing cells, about half of them settle on noise
 WEAK = 2  # times the gain on noise, below which compression may have hidden a better component
 NEAR = 1.1  # times that gain; a component of noise gets a little more by leaning on the real ones
 MOST_ON_NOISE = 0.2  # if one component gains a larger share of noise, the array is too small to tell noise from rest
+FLAT = 1e-3  # of the smallest component's sum of squares; cosines of 0.99 leave the model's last direction more
 EXACT = 1e-20
 
 
@@ -58,6 +62,28 @@ def redraw_each(problem: Cp, found: Search, settings: Settings) -> Search:
             break
         found = _continued(problem, found, trial.point, settings)
     return found
+
+
+def regrow(problem: Cp, found: Search, settings: Settings) -> Search:
+    """Where the components share the work of one fewer, drop one, and add it again once the rest have settled.
+
+    They may all be large, so that none counts as weak, and one that is only drawn afresh takes its old part again.
+    A real component that is far smaller than the others would then be missed.
+    """
+    best, rank = found.best, problem.rank
+    if settings.starts == 1 or settings.max_iterations < 2 * TRIAL_STEPS or not _has_one_to_spare(problem, best):
+        return found
+    if _sizes_over_noise(problem, best).min() < WEAK and _worth_redrawing(best, settings):
+        return found  # `redraw_weak` sees to it
+    kept = 1 - np.eye(rank)[:, None]
+    dropped = Layout.join([factor * kept for factor in problem.layout.split(best.point)])
+    fewer = _best_trial(problem, dropped, TRIAL_TOLERANCE, SETTLING_STEPS)
+    sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in problem.layout.split(fewer.point)], axis=0)
+    redrawn = np.tile(np.arange(rank) == sizes.argmin(), (DRAWS_ADDED, 1))
+    trial = _best_trial(problem, _with_fresh(problem, fewer, redrawn, settings.generator(4), size=fewer.loss**0.5))
+    if not _better(trial, best) or (problem.weights is not None and lives_in_gaps(problem, trial.point)):
+        return found
+    return _continued(problem, found, trial.point, settings)
 
 
 def redraw_weak(problem: Cp, found: Search, settings: Settings, whole_size: int) -> Search:
@@ -111,6 +137,17 @@ def _sizes_over_noise(problem: Cp, run: Run) -> Array:
     return np.asarray(own_share / max(_gain_on_noise(problem) * (run.loss - problem.tensor.outside), 1e-300))
 
 
+def _has_one_to_spare(problem: Cp, run: Run) -> bool:
+    """Whether the model is flat, or within the noise, along its last direction in two modes, and only along that."""
+    if problem.rank == 1 or problem.ridge is not None or not EXACT <= run.loss < np.inf:
+        return False
+    grams = [factor.T @ factor for factor in problem.layout.split(run.point)]
+    squares = np.sort([np.linalg.eigvals(gram @ hadamard(grams, axis)).real for axis, gram in enumerate(grams)])
+    on_noise = _gain_on_noise(problem) * (run.loss - problem.tensor.outside) / problem.share
+    faint = squares < max(WEAK * on_noise, FLAT * np.diag(hadamard(grams)).min())
+    return bool(faint[:, 0].sum() >= 2 and not faint[:, 1].all())
+
+
 def _count_noise(problem: Cp, run: Run, whole_size: int) -> int:
     """A ridge shrinks real components too. Residuals that are larger within the designs than outside are no noise."""
     if problem.ridge is not None or _gain_on_noise(problem) > MOST_ON_NOISE or run.loss < EXACT:
@@ -129,14 +166,14 @@ def _better(run: Run, other: Run) -> bool:
     return run.loss < other.loss and not same_optimum(run.loss, other.loss)
 
 
-def _with_fresh(problem: Cp, run: Run, redrawn: Array, generator: np.random.Generator) -> Array:
-    """Copies of the run's point, with random components where `redrawn` (copies × rank) is true."""
-    fresh = problem.layout.split(random_points(problem, len(redrawn), generator))
+def _with_fresh(problem: Cp, run: Run, redrawn: Array, generator: np.random.Generator, size: float = 1) -> Array:
+    """Copies of the run's point, with random components of this relative size where `redrawn` (copies × rank) is."""
+    fresh = problem.layout.split(size ** (1 / len(problem.spaces)) * random_points(problem, len(redrawn), generator))
     return Layout.join([np.where(redrawn[:, None], *pair) for pair in zip(fresh, problem.layout.split(run.point))])
 
 
-def _best_trial(problem: Cp, points: Array, tolerance: float = SCREEN_TOLERANCE) -> Run:
-    runs = descend(problem.alternating(), points, tolerance, TRIAL_STEPS)
+def _best_trial(problem: Cp, points: Array, tolerance: float = SCREEN_TOLERANCE, steps: int = TRIAL_STEPS) -> Run:
+    runs = descend(problem.alternating(), points, tolerance, steps)
     return min(runs, key=lambda run: np.nan_to_num(run.loss, nan=np.inf))
 
 
@@ -148,4 +185,4 @@ def if_better(problem: Cp, found: Search, point: Array, settings: Settings) -> S
 
 def _continued(problem: Cp, found: Search, point: Array, settings: Settings) -> Search:
     (rival,) = descend(refining(problem), point[None], settings.tolerance, settings.max_iterations)
-    return found.improved(replace(rival, history=np.append(found.best.history, rival.loss)))
+    return found.improved(replace(rival, history=np.append(found.best.history[: settings.max_iterations], rival.loss)))

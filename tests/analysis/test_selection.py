@@ -162,3 +162,23 @@ def test_rank_that_only_just_fails_is_judged_by_its_full_fit():
             doubted += 1
             assert list(frame(result, "selection").fitted_in_full) == [True, True, False]
     assert doubted
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_component_beside_large_ones_is_found_in_every_fold(seed):
+    generator = np.random.default_rng(seed)
+    mixing = np.linalg.cholesky(0.3 * np.eye(4) + 0.7).T
+    factors = [np.linalg.qr(generator.standard_normal((levels, 4))).Q @ mixing for levels in (30, 25, 20)]
+    noise = generator.standard_normal((30, 25, 20))
+    array = outer(factors[0] * [1e5, 3e4, 1e4, 100], *factors[1:]) + noise
+    table = frame(mlinc.fit(array, "cp", "3..4", analysis={"cross_validate": 5}), "selection")
+    assert list(table.selected) == [False, True]
+    assert table.cv_error_percent[1] < 1.04 * 100 * np.sum(noise**2) / np.sum(array**2)
+
+
+def test_held_out_cells_that_do_not_confirm_a_real_component_say_so():
+    factors = [np.linalg.qr(np.random.default_rng(size).standard_normal((size, 2))).Q for size in (20, 15, 10)]
+    array = outer(factors[0] * [100, 13.5], *factors[1:]) + np.random.default_rng(0).standard_normal((20, 15, 10))
+    result = mlinc.fit(array, "cp", "1..3", analysis={"cross_validate": 2})
+    assert list(frame(result, "selection").above_noise) == [True, True, False]
+    assert (figure(result, "rank"), codes(result)) == (1, ["rank_uncertain"])
