@@ -88,7 +88,8 @@ def _split(frame: Any, lines: Sequence[int], texts: Sequence[int], numbers: Sequ
     worded = {place: _coded(frame[n]) for place, n in enumerate(numbers) if types[n].kind not in "fiu"}
     plain = [place for place in range(len(numbers)) if place not in worded]
     part = frame.iloc[:, [numbers[place] for place in plain]]
-    values = part.to_numpy(float) if all(isinstance(t, np.dtype) for t in types) else part.astype(float).to_numpy()
+    native = all(isinstance(dtype, np.dtype) for dtype in part.dtypes)
+    values = part.to_numpy(float) if native else part.astype(float).to_numpy()
     if worded:
         values, known = np.full((len(frame), len(numbers)), np.nan), values
         values[:, plain] = known
@@ -155,12 +156,12 @@ def _parse(text: bytes, separator: str, decimal: str, texts: Sequence[int], numb
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # whose own converter may miss the last digit
         options["float_precision"] = "round_trip"
 
-    def read(as_text: Sequence[int], missing: Sequence[str], rows: int | None = None) -> Any:
+    def read(as_text: Sequence[int], missing: Sequence[str]) -> Any:
         own: dict[str, Any] = {
             "dtype": dict.fromkeys(as_text, str) or None,
             "na_values": dict.fromkeys(numbers, missing),
         }
-        return pd.read_csv(io.BytesIO(text), nrows=rows, **(options | own))
+        return pd.read_csv(io.BytesIO(text), **(options | own))
 
     def mistyped(frame: Any, as_text: Sequence[int]) -> list[int]:
         """The columns that pandas made something else of than text or, if they are to be such, numbers."""
@@ -169,7 +170,8 @@ def _parse(text: bytes, separator: str, decimal: str, texts: Sequence[int], numb
         return [n for n in converted if n not in as_text and str(types[n]) != "str"]
 
     try:
-        as_text = mistyped(read([], ["", "NA"], 1), []) if len(numbers) < 10 else list(texts)
+        first = pd.read_csv(io.BytesIO(text), nrows=1, usecols=list(texts), **options)
+        as_text = [n for n, dtype in first.dtypes.items() if str(dtype) != "str"]
         frame = read(as_text, ["", "NA"])
         if mistyped(frame, as_text) or any(dtype.kind not in "fiu" for dtype in frame.dtypes.iloc[list(numbers)]):
             frame = read(texts, _SPELLINGS)
