@@ -43,7 +43,7 @@ def _open_loadings(problem: Specification, solution: Solution) -> dict[int, Arra
     cells, factors = problem.loss.as_weighted(problem.data.tensor), [each[None] for each in solution.loadings.values()]
     cp = Cp(cells.tensor, [problem.space(axis) for axis in problem.own_axes], cells.weights)
     assert cp.weights is not None
-    variance = solution.ss_residual / solution.ss_total * cp.total / np.count_nonzero(cp.weights)
+    variance = solution.ss_residual / cells.scale / np.count_nonzero(cp.weights)
     grams, found = [factor.mT @ factor for factor in factors], {}
     for axis, observed in cp.weighted_grams(factors):
         if cp.spaces[axis].designs is None:

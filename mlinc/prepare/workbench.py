@@ -110,7 +110,12 @@ class Workbench:
     def ignore_diagonal(self) -> None:
         """Overwrite the diagonal with 0, so that nothing can depend on what it held."""
         self.form = replace(self.form, ignore_diagonal=False)
-        self.apply(_without_diagonal, *self.indices[-2:])
+        if isinstance(self.array.cells, Dense):  # no need to visit every cell
+            values = self.array.values.copy()
+            np.einsum("...ii->...i", values)[:] = 0
+            self.replace_values(values)
+        else:
+            self.apply(_without_diagonal, *self.indices[-2:])
         self.form = replace(self.form, ignore_diagonal=True)
 
     def replace_values(self, values: Array) -> None:
