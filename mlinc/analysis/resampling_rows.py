@@ -11,7 +11,7 @@ import numpy as np
 
 from mlinc.algebra.products import Array
 from mlinc.analysis.coefficients import coefficient_matrix, regressions
-from mlinc.design.constraint import Constraint
+from mlinc.design.constraint import Constraint, Design
 from mlinc.design.span import Span
 from mlinc.design.wide import as_sparse, is_wide, weighted
 from mlinc.fitting.problem import Problem
@@ -36,6 +36,9 @@ class Regressed:
     def span(self) -> Span:
         design = self.constraint.regressors
         assert design is not None
+        return self._span_of(design)
+
+    def _span_of(self, design: Design) -> Span:
         return design.span if self.root is None else Span(weighted(design.matrix, self.root))
 
     @cached_property
@@ -50,7 +53,7 @@ class Regressed:
         basis, covariates = np.asarray(self.span.basis), self.constraint.covariates
         shares = basis @ basis.T
         if covariates:
-            held = np.asarray(Span(weighted(covariates.matrix, self.root)).basis)
+            held = np.asarray(self._span_of(covariates).basis)
             shares -= held @ held.T
         return self._of_sums(shares)
 
