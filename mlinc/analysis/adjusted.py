@@ -15,7 +15,7 @@ from mlinc.analysis.term_scatter import cells_in_memory
 from mlinc.design.span import Span
 from mlinc.design.wide import is_wide, weighted
 from mlinc.fitting.counting import counted_cells
-from mlinc.fitting.metrics import square_root, whitened
+from mlinc.fitting.metrics import square_root, square_roots, whitened
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution, in_metric
 
@@ -115,7 +115,7 @@ def _whitened_basis(problem: Problem, axis: int, basis: Array) -> Array:
 
 def _streamed_squares(problem: Problem, bases: Mapping[int, Array]) -> float:
     """By inclusion and exclusion, from the array projected on the covariates of each set of modes."""
-    tensor = whitened(problem.data.tensor, {axis: square_root(metric) for axis, metric in problem.metrics.items()})
+    tensor = whitened(problem.data.tensor, square_roots(problem.metrics))
     total = 0.0
     for axes in (axes for count in range(len(bases)) for axes in combinations(bases, count + 1)):
         part = tensor

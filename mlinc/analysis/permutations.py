@@ -17,7 +17,7 @@ from mlinc.analysis.term_wide import Partial
 from mlinc.analysis.terms import Frame, frames
 from mlinc.design.constraint import Constraint
 from mlinc.fitting.fit import fit
-from mlinc.fitting.metrics import square_root, whitened
+from mlinc.fitting.metrics import square_roots, whitened
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution, in_metric
 from mlinc.workers import replicates
@@ -185,8 +185,7 @@ class WideEigenvalues:
 
 
 def _whitened(problem: Problem) -> Array:
-    roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
-    return whitened(problem.data.tensor, roots).project({})
+    return whitened(problem.data.tensor, square_roots(problem.metrics)).project({})
 
 
 def _shuffled_loss(problem: Problem, schemes: Mapping[int, Scheme], number: int) -> float:

@@ -17,7 +17,7 @@ from mlinc.analysis.resampling_counts import Counts
 from mlinc.analysis.resampling_freedom import cells_if_centred, inverse_of, of_covariates, residual_freedom
 from mlinc.analysis.resampling_rows import MOST_LEVERAGE, DesignedRows
 from mlinc.fitting.counting import counted_cells
-from mlinc.fitting.metrics import square_root
+from mlinc.fitting.metrics import square_roots
 from mlinc.fitting.misfit import residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
@@ -55,7 +55,7 @@ class Noise:
         counts, left = ~np.isnan(left), np.nan_to_num(left)
         held = of_covariates(problem, left, counts)
         within = _within_threshold(problem, left - held)
-        roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+        roots = square_roots(problem.metrics)
         cell_roots = np.ones(()) if loss.weights is None else np.sqrt(np.where(loss.weights > 0, loss.weights, 1))
         left = _multiplied((left - held) * counts * cell_roots, roots) * counts
         left, spikes = left * within, left * (1 - within)

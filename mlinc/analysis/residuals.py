@@ -6,7 +6,7 @@ from mlinc.algebra.products import Array, sum_of_squares
 from mlinc.algebra.subspaces import leading
 from mlinc.algebra.tensor import Dense
 from mlinc.fitting.canonical import leaning
-from mlinc.fitting.metrics import Whitening, square_root, whitened
+from mlinc.fitting.metrics import Whitening, square_roots, whitened
 from mlinc.fitting.misfit import residuals
 from mlinc.fitting.problem import Problem
 from mlinc.fitting.solution import Solution
@@ -16,7 +16,7 @@ from mlinc.table import Table, file_safe
 
 def residual_components(problem: Problem, solution: Solution, count: int) -> dict[str, Table]:
     """Per mode, the leading singular vectors of the unfolded residuals, in the model's metrics."""
-    roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+    roots = square_roots(problem.metrics)
     if (stand_in := solution.stand_in()) is None:
         tensor = whitened(Dense(np.nan_to_num(residuals(problem, solution))), roots)
     else:

@@ -1,5 +1,6 @@
 """Row and column metrics, which a square root turns into a plain loss (equation 3″ of the DCDD paper)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,10 @@ def square_root(matrix: Array) -> Array:
         return np.sqrt(matrix)
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray(vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0)) @ vectors.T)
+
+
+def square_roots(metrics: Mapping[int, Array]) -> dict[int, Array]:
+    return {axis: square_root(metric) for axis, metric in metrics.items()}
 
 
 def whitened(tensor: Tensor, roots: dict[int, Array]) -> Tensor:

@@ -16,7 +16,7 @@ from mlinc.fitting import constants
 from mlinc.fitting.canonical import principal_terms
 from mlinc.fitting.counting import matrix_parameters
 from mlinc.fitting.loss import Loss
-from mlinc.fitting.metrics import Whitening, square_root, whitened
+from mlinc.fitting.metrics import Whitening, square_root, square_roots, whitened
 from mlinc.fitting.misfit import recounted
 from mlinc.fitting.model import Clash, Model, outer_products, require_room, weighted_factors
 from mlinc.fitting.solution import Block, Solution, in_metric
@@ -165,7 +165,7 @@ class Dcdd(Model):
         return self._solve_table(problem, start)
 
     def _solve_table(self, problem: Specification, start: Solution | None) -> Solution:
-        roots = {axis: square_root(metric) for axis, metric in problem.metrics.items()}
+        roots = square_roots(problem.metrics)
         sides = [Whitening(problem.space(axis), roots.get(axis)) for axis in problem.own_axes]
         if self.options.input == "covariances":
             solution = _of_covariances(problem, sides[0])
